@@ -18,14 +18,20 @@ impl AddressGate {
         Self { rules: rules.clone(), limiter: rules.rate_limit.map(Limiter::new) }
     }
 
-    pub fn check(&self, visitor: IpAddr, now: Instant) -> Result<(), Page> {
-        let AddressRules { allow, deny, .. } = &self.rules;
-        if Network::any_contains(deny, visitor) || !(allow.is_empty() || Network::any_contains(allow, visitor)) {
+    /// Without the rate limit, which is for what begins.
+    pub fn admits(&self, visitor: IpAddr) -> Result<(), Page> {
+        if self.rules.deny == Network::ALL {
+            return Err(super::forbidden("this is closed to everyone for now"));
+        }
+        if !self.rules.admit(visitor) {
             return Err(super::forbidden("your address may not use this site"));
         }
-        self.limiter
-            .iter()
-            .try_for_each(|limiter| limiter.take(visitor, now))
-            .map_err(|wait| super::too_many("your address has sent too many requests", wait))
+        Ok(())
+    }
+
+    pub fn check(&self, visitor: IpAddr, now: Instant) -> Result<(), Page> {
+        self.admits(visitor)?;
+        let Some(limiter) = &self.limiter else { return Ok(()) };
+        limiter.take(visitor, now).map_err(|wait| super::too_many("your address has sent too many requests", wait))
     }
 }

@@ -21,10 +21,11 @@ const MAX_CREDENTIALS_BYTES: usize = 2048;
 const MAX_REMEMBERED: usize = 4096;
 /// A few seconds of hashing.
 const MAX_WAITING: usize = 128;
-const FAILURES: Rate = Rate { count: 10, per: Duration::from_mins(1) };
+/// Counted over all routes, since they often share their passwords.
+static FAILURES: LazyLock<Limiter> = LazyLock::new(|| Limiter::new(Rate::per_minute(10)));
 /// A throttled address is still let in with a password that has worked from it, so that one bad
 /// device does not lock out a household. That is a way to test guesses, so it has a limit too.
-const GUESSES_WHILE_THROTTLED: Rate = Rate { count: 600, per: Duration::from_mins(1) };
+static GUESSES_WHILE_THROTTLED: LazyLock<Limiter> = LazyLock::new(|| Limiter::new(Rate::per_minute(600)));
 
 type Outcome = watch::Receiver<Option<bool>>;
 type Job = Box<dyn FnOnce() + Send>;
@@ -46,8 +47,6 @@ pub struct BasicAuth {
     /// So that the cache holds nothing from which a password could be guessed quickly.
     key: hmac::Key,
     outcomes: Mutex<HashMap<Vec<u8>, Outcome>>,
-    failures: std::sync::Arc<Limiter>,
-    guesses: Limiter,
 }
 
 impl BasicAuth {
@@ -56,8 +55,6 @@ impl BasicAuth {
             users: users.to_vec(),
             key: hmac::Key::new(hmac::HMAC_SHA256, &rand::random::<[u8; 32]>()),
             outcomes: Mutex::default(),
-            failures: Limiter::new(FAILURES).into(),
-            guesses: Limiter::new(GUESSES_WHILE_THROTTLED),
         }
     }
 
@@ -72,9 +69,14 @@ impl BasicAuth {
             .position(|&byte| byte == b':')
             .map(|colon| (&credentials[..colon], &credentials[colon + 1..]))
             .ok_or_else(challenge)?;
-        let mut outcome = self.outcome(request, &credentials, user, password)?;
-        if !outcome.wait_for(Option::is_some).await.is_ok_and(|is_right| *is_right == Some(true)) {
-            return Err(challenge());
+        let entry = self.users.iter().find(|known| known.user.as_bytes() == user);
+        // A change of rules must not queue a hash for everything that is open.
+        if !entry.is_some_and(|entry| pass.proven.passwords.contains(entry)) {
+            let mut outcome = self.outcome(request, &credentials, user, password)?;
+            if !outcome.wait_for(Option::is_some).await.is_ok_and(|is_right| *is_right == Some(true)) {
+                return Err(challenge());
+            }
+            pass.proven.passwords.extend(entry.cloned());
         }
         pass.used_authorization = true;
         pass.tell(identity::USER, &String::from_utf8_lossy(user));
@@ -91,7 +93,7 @@ impl BasicAuth {
     ) -> Result<Outcome, Page> {
         let (visitor, now) = (request.visitor, Instant::now());
         let throttled = |wait| super::too_many("your address has sent too many wrong passwords", wait);
-        if self.guesses.is_spent(visitor, now) {
+        if GUESSES_WHILE_THROTTLED.is_spent(visitor, now) {
             return Err(throttled(Duration::from_secs(10)));
         }
         let address = match visitor_key(visitor) {
@@ -104,16 +106,16 @@ impl BasicAuth {
             return Ok(outcome.clone());
         }
         // Paid in advance, or a burst would be through before its first failure was counted.
-        if let Err(wait) = self.failures.take(visitor, now) {
-            self.guesses.take(visitor, now).ok();
+        if let Err(wait) = FAILURES.take(visitor, now) {
+            GUESSES_WHILE_THROTTLED.take(visitor, now).ok();
             return Err(throttled(wait));
         }
         let (tell, outcome) = watch::channel(None);
-        let ((hash, is_user), password, failures) = (self.hash_for(user), password.to_vec(), self.failures.clone());
+        let ((hash, is_user), password) = (self.hash_for(user), password.to_vec());
         let job = move || {
             let is_right = hash.verify(&password) && is_user;
             if is_right {
-                failures.give_back(visitor);
+                FAILURES.give_back(visitor);
             }
             tell.send_replace(Some(is_right));
         };

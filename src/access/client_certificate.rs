@@ -15,7 +15,7 @@ use crate::base::{Context, Result};
 use crate::net::page::Page;
 use crate::net::tls;
 
-/// A certificate that expires is noticed this soon on a connection that stays open.
+/// An intermediate that expires is noticed this soon on a connection that stays open.
 const RECHECK_AFTER: Duration = Duration::from_mins(1);
 
 /// What one connection's client presented.
@@ -29,6 +29,7 @@ pub struct ClientChain {
 struct Accepted {
     verifier: u64,
     at: Instant,
+    expires: i64,
     subject: String,
     common_name: String,
 }
@@ -55,12 +56,15 @@ impl Verifier {
     pub fn check(&self, request: &Request<'_>, pass: &mut Pass) -> Result<(), Page> {
         let chain = request.client_chain;
         let mut last = chain.last_accepted.lock();
-        last.take_if(|last| last.verifier != self.id || last.at.elapsed() > RECHECK_AFTER);
+        last.take_if(|last| {
+            last.verifier != self.id || last.at.elapsed() > RECHECK_AFTER || last.expires <= super::unix_time()
+        });
         *last = last.take().or_else(|| self.verify(&chain.certificates));
         match &*last {
             Some(accepted) => {
                 pass.tell(identity::USER, &accepted.common_name);
                 pass.tell(identity::CERTIFICATE_SUBJECT, &accepted.subject);
+                pass.proven.ends_at(accepted.expires);
                 Ok(())
             }
             // A browser answers this by making a new connection, on which it is asked for one.
@@ -80,6 +84,8 @@ impl Verifier {
         let (_, parsed) = x509_parser::parse_x509_certificate(leaf).ok()?;
         let common_name =
             parsed.subject().iter_common_name().find_map(|name| name.as_str().ok()).unwrap_or_default().to_owned();
-        Some(Accepted { verifier: self.id, at: Instant::now(), subject: parsed.subject().to_string(), common_name })
+        // Its last second is still valid.
+        let (subject, expires) = (parsed.subject().to_string(), parsed.validity().not_after.timestamp() + 1);
+        Some(Accepted { verifier: self.id, at: Instant::now(), expires, subject, common_name })
     }
 }

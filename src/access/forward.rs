@@ -10,7 +10,7 @@ use hyper::client::conn::http1::{self, SendRequest};
 use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
 
-use super::{AuthServer, Pass, Request, is_identity_header};
+use super::{AuthServer, Pass, Request, is_identity_header, without_login_cookies};
 use crate::base::{Context, Error, Result};
 use crate::config::{self, WebUrl};
 use crate::net::page::Page;
@@ -69,7 +69,12 @@ impl ForwardAuth {
                 .collect::<HeaderMap>(),
         );
         pass.cookies.extend(answer.headers().get_all(header::SET_COOKIE).iter().cloned());
+        pass.proven.auth_servers.push(self.url.clone());
         Ok(())
+    }
+
+    pub fn has_admitted(&self, pass: &Pass) -> bool {
+        pass.proven.auth_servers.contains(&self.url)
     }
 
     fn headers_for(&self, request: &Request<'_>, pass: &Pass) -> HeaderMap {
@@ -77,6 +82,12 @@ impl ForwardAuth {
         NOT_PASSED_ON.iter().for_each(|name| drop(headers.remove(name)));
         if pass.used_authorization {
             headers.remove(header::AUTHORIZATION);
+        }
+        if let Some(rest) = headers.get(header::COOKIE).and_then(|cookies| without_login_cookies(cookies.as_bytes())) {
+            headers.remove(header::COOKIE);
+            if let Some(rest) = HeaderValue::from_bytes(&rest).ok().filter(|rest| !rest.is_empty()) {
+                headers.insert(header::COOKIE, rest);
+            }
         }
         let scheme = if request.is_secure { "https" } else { "http" };
         let url = [scheme.as_bytes(), b"://", request.authority.as_bytes(), request.target].concat();

@@ -2,6 +2,8 @@
 
 use http::{HeaderMap, HeaderName, HeaderValue};
 
+use crate::config::{Credential, WebUrl};
+
 pub const USER: HeaderName = HeaderName::from_static("remote-user");
 pub const EMAIL: HeaderName = HeaderName::from_static("remote-email");
 pub const NAME: HeaderName = HeaderName::from_static("remote-name");
@@ -32,6 +34,22 @@ pub struct Pass {
     pub used_authorization: bool,
     /// Set-Cookie values from an auth server that has refreshed its session.
     pub cookies: Vec<HeaderValue>,
+    pub proven: Proven,
+}
+
+/// What a visitor has shown, kept for as long as its request is open.
+#[derive(Clone, Default)]
+pub struct Proven {
+    pub(super) passwords: Vec<Credential>,
+    pub(super) auth_servers: Vec<WebUrl>,
+    /// When its session or client certificate ends, in seconds since 1970.
+    pub until: Option<i64>,
+}
+
+impl Proven {
+    pub(super) fn ends_at(&mut self, time: i64) {
+        self.until = Some(self.until.map_or(time, |until| until.min(time)));
+    }
 }
 
 impl Pass {

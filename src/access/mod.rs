@@ -17,8 +17,8 @@ pub use address::AddressGate;
 use async_trait::async_trait;
 pub use client_certificate::ClientChain;
 use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
-pub use identity::{Pass, is_identity_header};
-pub use login::{Logins, without_login_cookies};
+pub use identity::{Pass, Proven, is_identity_header};
+pub use login::{Logins, Step, without_login_cookies};
 pub use quota::{Quota, Ticket};
 
 use crate::base::Result;
@@ -91,22 +91,46 @@ impl Gate {
         pass: &mut Pass,
     ) -> Result<(), Page> {
         self.addresses.check(request.visitor, Instant::now())?;
-        if !self.asks_for_proof
-            || Network::any_contains(&self.skip_auth_from, request.visitor)
-            || (self.allow_preflight && request.is_preflight())
-        {
+        if self.needs_no_proof(request) {
             return Ok(());
         }
         // Boxed, so that an open route's requests do not carry the room that these checks need.
-        Box::pin(self.check_proof(request, auth_server, pass)).await
+        Box::pin(async {
+            self.check_own_proofs(request, pass).await?;
+            match &self.forward {
+                Some(forward) => forward.check(request, auth_server, pass).await,
+                None => Ok(()),
+            }
+        })
+        .await
     }
 
-    async fn check_proof(
+    /// For a request that is open already. It spends no rate limit, and an auth server that has said
+    /// yes is not asked again: by now it may have replaced the token that the request came with.
+    pub async fn check_again(
         &self,
         request: &Request<'_>,
         auth_server: &dyn AuthServer,
         pass: &mut Pass,
     ) -> Result<(), Page> {
+        self.addresses.admits(request.visitor)?;
+        if self.needs_no_proof(request) {
+            return Ok(());
+        }
+        self.check_own_proofs(request, pass).await?;
+        match &self.forward {
+            Some(forward) if !forward.has_admitted(pass) => forward.check(request, auth_server, pass).await,
+            _ => Ok(()),
+        }
+    }
+
+    fn needs_no_proof(&self, request: &Request<'_>) -> bool {
+        !self.asks_for_proof
+            || Network::any_contains(&self.skip_auth_from, request.visitor)
+            || (self.allow_preflight && request.is_preflight())
+    }
+
+    async fn check_own_proofs(&self, request: &Request<'_>, pass: &mut Pass) -> Result<(), Page> {
         if let Some(verifier) = &self.client_certificate {
             verifier.check(request, pass)?;
         }
@@ -115,9 +139,6 @@ impl Gate {
         }
         if let Some((provider, admitted)) = &self.login {
             provider.check(request, admitted, pass)?;
-        }
-        if let Some(forward) = &self.forward {
-            forward.check(request, auth_server, pass).await?;
         }
         Ok(())
     }
@@ -134,6 +155,10 @@ impl Request<'_> {
             && !has_body
             && !has(header::UPGRADE)
     }
+}
+
+pub fn unix_time() -> i64 {
+    time::OffsetDateTime::now_utc().unix_timestamp()
 }
 
 fn forbidden(cause: impl std::fmt::Display) -> Page {

@@ -43,7 +43,7 @@ impl Quota {
     }
 
     /// The last quarter is for those who hold little, so that a few senders cannot shut out the rest.
-    pub fn unreserved(in_all: NonZeroU32) -> NonZeroU32 {
+    fn unreserved(in_all: NonZeroU32) -> NonZeroU32 {
         NonZeroU32::new(in_all.get() - in_all.get() / 4).unwrap_or(in_all)
     }
 

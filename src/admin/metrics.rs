@@ -96,6 +96,8 @@ pub fn render(status: &Status) -> String {
     text.single("open_connections", "Connections that are open.", totals.open_connections);
     text.single("running_requests", "Requests that are running.", totals.running_requests);
     text.single("udp_flows", "UDP flows that are open.", totals.udp_flows);
+    text.single("memory_used_bytes", "Memory that is charged to limits.memory.", totals.memory_used_bytes);
+    text.single("memory_limit_bytes", "The value of limits.memory.", totals.memory_limit_bytes);
     text.single("refused_connections_total", "Connections refused at a limit.", totals.refused_connections);
     text.single(
         "dropped_log_lines_total",

@@ -3,7 +3,9 @@
 use std::fs::{File, Permissions};
 use std::io::{self, BufRead, Read, Write};
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::PermissionsExt;
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::os::unix::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -28,6 +30,9 @@ pub enum Question {
     Status,
     Reload,
     InvitesChanged,
+    Release {
+        route: RouteId,
+    },
     /// Connects to the route's app, and sends nothing.
     Probe {
         route: RouteId,
@@ -69,7 +74,19 @@ pub fn serve(folder: &Path, desk: Desk) -> Result<()> {
         std::fs::set_permissions(&path, Permissions::from_mode(0o600))?;
         io::Result::Ok(listener)
     };
-    let listener = bind().context(format_args!("cannot create {}", folder.join(NAME).display()))?;
+    let bind_outside = |error: io::Error| {
+        if !matches!(
+            error.kind(),
+            io::ErrorKind::ReadOnlyFilesystem | io::ErrorKind::PermissionDenied | io::ErrorKind::AddrInUse
+        ) {
+            return Err(error);
+        }
+        let listener = std::os::unix::net::UnixListener::bind_addr(&outside(folder)?)?;
+        listener.set_nonblocking(true)?;
+        UnixListener::from_std(listener)
+    };
+    let listener =
+        bind().or_else(bind_outside).context(format_args!("cannot create {}", folder.join(NAME).display()))?;
     tokio::spawn(async move {
         loop {
             match listener.accept().await {
@@ -100,7 +117,8 @@ async fn answer(mut stream: UnixStream, desk: Desk) -> io::Result<()> {
 
 /// `None` if nothing is running with this folder.
 pub fn ask(folder: &Path, question: &Question) -> Result<Option<Answer>> {
-    let stream = match short_path(folder).and_then(|(path, _folder)| std::os::unix::net::UnixStream::connect(path)) {
+    let inside = short_path(folder).and_then(|(path, _folder)| std::os::unix::net::UnixStream::connect(path));
+    let stream = match inside.or_else(|error| connect_outside(folder).ok_or(error)) {
         Ok(stream) => stream,
         Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused) => {
             return Ok(None);
@@ -121,6 +139,19 @@ pub fn ask(folder: &Path, question: &Question) -> Result<Option<Answer>> {
         Answer::Failed(error) => Err(error),
         answer => Ok(Some(answer)),
     }
+}
+
+/// For a folder that cannot be written: an abstract address, named after the folder.
+fn outside(folder: &Path) -> io::Result<SocketAddr> {
+    let folder = folder.metadata()?;
+    SocketAddr::from_abstract_name(format!("doorstep/{}/{}", folder.dev(), folder.ino()))
+}
+
+/// Anyone can take an abstract address, so it counts only if it is held by someone who could own the folder.
+fn connect_outside(folder: &Path) -> Option<std::os::unix::net::UnixStream> {
+    let stream = std::os::unix::net::UnixStream::connect_addr(&outside(folder).ok()?).ok()?;
+    let holder = rustix::net::sockopt::socket_peercred(&stream).ok()?.uid.as_raw();
+    [0, folder.metadata().ok()?.uid(), rustix::process::geteuid().as_raw()].contains(&holder).then_some(stream)
 }
 
 /// A socket's path may have 107 bytes. A longer one is reached through the open folder.

@@ -186,6 +186,9 @@ pub struct Totals {
     pub open_connections: u32,
     pub running_requests: u32,
     pub udp_flows: u32,
+    /// What is charged to `limits.memory`, which is not the size of the process.
+    pub memory_used_bytes: usize,
+    pub memory_limit_bytes: usize,
     pub refused_connections: u64,
     pub unrouted_requests: [u64; 5],
     pub dropped_log_lines: u64,

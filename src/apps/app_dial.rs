@@ -74,7 +74,7 @@ impl AppDial {
     }
 
     pub fn health(&self) -> AppHealth {
-        self.health.lock().clone()
+        if self.target == Target::Stopped { DialError::Stopped.into() } else { self.health.lock().clone() }
     }
 
     pub(super) fn set_health(&self, health: AppHealth) {
@@ -144,6 +144,7 @@ impl Dial for AppDial {
         let is_passthrough = self.route.public.tls == crate::config::TlsMode::Passthrough;
         match purpose {
             Purpose::ForwardAuth => self.dial_auth_server().await,
+            _ if self.target == Target::Stopped => Err(DialError::Stopped),
             Purpose::PlainHttp => {
                 let header = app.proxy_protocol.filter(|_| app.proxy_protocol_http);
                 self.transport.connect_for(app.to_http.as_ref().ok_or(DialError::NotOffered)?, header, addresses).await
@@ -169,6 +170,10 @@ impl Dial for AppDial {
             }
             reach => reach,
         }
+    }
+
+    fn call(&self) {
+        self.transport.call();
     }
 }
 

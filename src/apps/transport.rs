@@ -7,7 +7,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use tokio::io::AsyncWriteExt;
 use tokio::net::UdpSocket;
-use tokio::sync::mpsc;
+use tokio::sync::{Semaphore, SemaphorePermit, mpsc};
 
 use crate::base::task::{self, Task};
 use crate::config::Port;
@@ -19,6 +19,10 @@ use crate::net::{Addresses, BoxStream, HostPort, with_scratch};
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(4);
 /// What a flow may hold while its target's name is being looked up.
 const WAITING_DATAGRAMS: usize = 32;
+/// The same in bytes, for all flows together.
+static WAITING_BYTES: Semaphore = Semaphore::const_new(4 << 20);
+
+type Waiting = (Vec<u8>, SemaphorePermit<'static>);
 
 /// Sends a datagram back to the visitor. It must not block.
 pub type Reply = Arc<dyn Fn(&[u8]) + Send + Sync>;
@@ -46,6 +50,9 @@ pub trait Transport: Send + Sync {
     fn reach(&self) -> Reach {
         Reach::Ready
     }
+
+    /// A visitor is waiting for it to come online.
+    fn call(&self) {}
 
     async fn connect_for(
         &self,
@@ -82,7 +89,7 @@ impl Transport for Direct {
 type SocketSlot = Arc<parking_lot::Mutex<Option<Arc<UdpSocket>>>>;
 
 struct DirectFlow {
-    waiting: mpsc::Sender<Vec<u8>>,
+    waiting: mpsc::Sender<Waiting>,
     socket: SocketSlot,
     task: Task,
 }
@@ -91,13 +98,17 @@ impl UdpFlow for DirectFlow {
     fn send(&mut self, payload: &[u8]) -> bool {
         match &*self.socket.lock() {
             Some(socket) => drop(socket2::SockRef::from(&**socket).send(payload)),
-            None => drop(self.waiting.try_send(payload.to_vec())),
+            None => {
+                if let Ok(room) = WAITING_BYTES.try_acquire_many(payload.len() as u32) {
+                    self.waiting.try_send((payload.to_vec(), room)).ok();
+                }
+            }
         }
         !self.task.is_finished()
     }
 }
 
-async fn run_flow(to: HostPort, mut early: mpsc::Receiver<Vec<u8>>, slot: SocketSlot, reply: Reply) {
+async fn run_flow(to: HostPort, mut early: mpsc::Receiver<Waiting>, slot: SocketSlot, reply: Reply) {
     let run = async {
         // UDP cannot tell which address answers, and an app on `localhost` nearly always has IPv4.
         let target =
@@ -108,7 +119,7 @@ async fn run_flow(to: HostPort, mut early: mpsc::Receiver<Vec<u8>>, slot: Socket
         socket.connect(target).await?;
         {
             let mut slot = slot.lock();
-            while let Ok(payload) = early.try_recv() {
+            while let Ok((payload, _)) = early.try_recv() {
                 socket2::SockRef::from(&*socket).send(&payload).ok();
             }
             *slot = Some(socket.clone());

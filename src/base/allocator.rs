@@ -64,3 +64,18 @@ pub fn release_free_memory() {
         libc::malloc_trim(0);
     }
 }
+
+/// Gives the whole pages between two addresses back to the system. They then read as zeros.
+///
+/// # Safety
+/// The range must lie within one live allocation of bytes, of which nothing is borrowed.
+pub unsafe fn discard(addresses: std::ops::Range<usize>) {
+    // SAFETY: sysconf takes an integer. The rest is the caller's promise.
+    unsafe {
+        let page = libc::sysconf(libc::_SC_PAGESIZE) as usize;
+        let (start, end) = (addresses.start.next_multiple_of(page), addresses.end / page * page);
+        if start < end {
+            libc::madvise(std::ptr::with_exposed_provenance_mut(start), end - start, libc::MADV_DONTNEED);
+        }
+    }
+}

@@ -2,6 +2,9 @@
 
 pub mod allocator;
 pub mod error;
+pub mod host_memory;
+pub mod memory;
+pub mod repeats;
 pub mod state;
 pub mod system;
 pub mod task;

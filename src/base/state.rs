@@ -1,45 +1,64 @@
 //! The state folder. A kill or a full disk at any moment leaves each file old or new, never mixed.
 
+use std::collections::BTreeMap;
 use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
-use std::io::{self, Write};
+use std::io::{self, Read, Write};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
+use parking_lot::Mutex;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{Context, Error, Result};
+use super::{Context, Error, Result, text};
 use crate::fail;
 
 /// The layout of the folder and of every file in it. Raise it only together with a migration.
 const FORMAT: u32 = 1;
+const NO_LINKS: i32 = rustix::fs::OFlags::NOFOLLOW.bits().cast_signed();
+const DRAFT_PREFIX: &str = ".draft-";
+/// `certificates/ISSUER` is the deepest folder.
+const MAX_DEPTH: usize = 2;
 
 #[derive(Clone, Debug)]
 pub struct StateFolder {
     root: PathBuf,
+    /// By file: what is wrong with it.
+    faults: Arc<Mutex<BTreeMap<String, Error>>>,
 }
 
 impl StateFolder {
     /// Opens the folder, and makes it if it is missing.
     pub fn open(root: &Path) -> Result<Self> {
-        let folder = Self { root: root.to_owned() };
+        let folder = Self { root: root.to_owned(), faults: Arc::default() };
         let unusable = |error: io::Error| {
             Error::new(format!("cannot use the state folder {}: {error}", root.display()))
                 .help("run as the user who owns it, or name a folder that you can write with --state DIR")
         };
         DirBuilder::new().recursive(true).mode(0o700).create(root).map_err(unusable)?;
-        match fs::read_to_string(folder.path("format")) {
-            Ok(text) if text.trim().parse() == Ok(FORMAT) => {}
-            Ok(text) => fail!(
-                "the state folder {} has format {:?}, and this Doorstep reads format {FORMAT}", root.display(), text.trim();
-                "upgrade Doorstep to the version that wrote it"
-            ),
+        match read_whole(&folder.path("format")) {
+            Ok(bytes) => folder.check_format(String::from_utf8_lossy(&bytes).trim())?,
             Err(error) if error.kind() == io::ErrorKind::NotFound => {
                 folder.replace("format", format!("{FORMAT}\n").as_bytes(), 0o644).map_err(unusable)?;
             }
             Err(error) => return Err(unusable(error)),
         }
         Ok(folder)
+    }
+
+    fn check_format(&self, text: &str) -> Result<()> {
+        match text.parse() {
+            Ok(FORMAT) => Ok(()),
+            Ok(1..) => fail!(
+                "the state folder {} has format {text:?}, and this Doorstep reads format {FORMAT}", self.root.display();
+                "upgrade Doorstep to the version that wrote it"
+            ),
+            _ => fail!(
+                "{} is damaged: it should hold a number", self.path("format").display();
+                "restore it from a backup, or delete it if no newer Doorstep has used this folder"
+            ),
+        }
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -53,8 +72,42 @@ impl StateFolder {
     /// Claims the folder for one running edge or home, until the file is dropped.
     pub fn claim(&self) -> Result<File> {
         let file = self.lock_file("running.lock")?;
+        self.lock_for_running(&file)?;
+        // Every other writer holds this lock, so no draft is still being written.
+        let _alone = self.lock_for_change()?;
+        self.tidy(&self.root, 0);
+        Ok(file)
+    }
+
+    /// As [`Self::claim`], but a folder that cannot be written is only a problem to report.
+    pub fn claim_even_if_read_only(&self) -> Result<File> {
+        let Err(error) = self.lock_file("running.lock") else { return self.claim() };
+        self.report("running.lock", error.within("nothing can be stored in the state folder"));
+        let file = File::open(self.path("running.lock")).or_else(|_| File::open(&self.root));
+        let file = file.context(format_args!("cannot open {}", self.root.display()))?;
+        self.lock_for_running(&file).map(|()| file)
+    }
+
+    /// Removes the drafts that kills have left, and reports the damaged files that are still there.
+    fn tidy(&self, folder: &Path, depth: usize) {
+        for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
+            let (path, name) = (entry.path(), entry.file_name().to_string_lossy().into_owned());
+            let relative = path.strip_prefix(&self.root).unwrap_or(&path).to_string_lossy().into_owned();
+            if name.starts_with(DRAFT_PREFIX) {
+                if let Err(error) = fs::remove_file(&path) {
+                    tracing::debug!("cannot remove {}: {error}", path.display());
+                }
+            } else if let Some(original) = relative.strip_suffix(".damaged") {
+                self.report_set_aside(original, &format!("{} was damaged", self.path(original).display()));
+            } else if depth < MAX_DEPTH && entry.file_type().is_ok_and(|kind| kind.is_dir()) {
+                self.tidy(&path, depth + 1);
+            }
+        }
+    }
+
+    fn lock_for_running(&self, file: &File) -> Result<()> {
         match file.try_lock() {
-            Ok(()) => Ok(file),
+            Ok(()) => Ok(()),
             Err(TryLockError::WouldBlock) => fail!(
                 "another Doorstep is running with the state folder {}", self.root.display();
                 "stop it, or give this one its own folder with --state DIR"
@@ -76,30 +129,49 @@ impl StateFolder {
         fail!("another command has held the state folder for 20 s"; "end that command, then try again")
     }
 
+    /// What is wrong with the folder now, each with its remedy.
+    pub fn problems(&self) -> Vec<String> {
+        let mut faults = self.faults.lock();
+        faults.retain(|name, _| !name.ends_with(".damaged") || self.path(name).exists());
+        faults.values().map(Error::line).collect()
+    }
+
+    /// It stands until that file is next written, or is [`Self::mended`].
+    pub fn report(&self, name: &str, fault: Error) {
+        self.faults.lock().insert(name.to_owned(), fault);
+    }
+
+    pub fn mended(&self, name: &str) {
+        self.faults.lock().remove(name);
+    }
+
     pub fn read(&self, name: &str) -> Result<Option<Vec<u8>>> {
-        match fs::read(self.path(name)) {
+        match read_whole(&self.path(name)) {
+            Ok(bytes) => Ok(Some(bytes)),
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
-            other => other.map(Some).context(format_args!("cannot read {}", self.path(name).display())),
+            Err(error) => Err(self.failed(name, "read", &error)),
         }
     }
 
     pub fn read_json<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>> {
-        let Some(bytes) = self.read(name)? else { return Ok(None) };
-        // serde's own message may quote a value, and these files hold keys.
-        serde_json::from_slice(&bytes).map(Some).map_err(|error| {
-            Error::new(format!("{} is damaged at line {}", self.path(name).display(), error.line()))
-                .help("restore it from a backup")
+        self.read(name)?.map(|bytes| self.parse(name, &bytes)).transpose()
+    }
+
+    /// For files that can be made again: a damaged one is set aside. Any fault is reported.
+    pub fn read_json_or_default<T: DeserializeOwned + Default>(&self, name: &str) -> T {
+        let Ok(Some(bytes)) = self.read(name) else { return T::default() };
+        self.parse(name, &bytes).unwrap_or_else(|error| {
+            self.set_aside(name, &error.message);
+            T::default()
         })
     }
 
-    /// For files that can be made again: a damaged one is set aside and reported.
-    pub fn read_json_or_default<T: DeserializeOwned + Default>(&self, name: &str) -> T {
-        self.read_json(name)
-            .unwrap_or_else(|error| {
-                self.set_aside(name, &error.message);
-                None
-            })
-            .unwrap_or_default()
+    fn parse<T: DeserializeOwned>(&self, name: &str, bytes: &[u8]) -> Result<T> {
+        // serde's own message may quote a value, and these files hold keys.
+        serde_json::from_slice(bytes).map_err(|error| {
+            Error::new(format!("{} is damaged at line {}", self.path(name).display(), error.line()))
+                .help("restore it from a backup")
+        })
     }
 
     pub fn write_secret(&self, name: &str, bytes: &[u8]) -> Result<()> {
@@ -115,25 +187,63 @@ impl StateFolder {
     }
 
     pub fn set_aside(&self, name: &str, why: &str) {
-        let aside = self.path(&format!("{name}.damaged"));
-        match fs::rename(self.path(name), &aside) {
-            Ok(()) => tracing::warn!("{why}; it is set aside as {} and will be replaced", aside.display()),
-            Err(error) => tracing::warn!("{why}, and it cannot be set aside: {error}"),
+        match fs::rename(self.path(name), self.path(&format!("{name}.damaged"))) {
+            Ok(()) => self.report_set_aside(name, why),
+            Err(error) => self.report(name, Error::new(format!("{why}, and it cannot be set aside: {error}"))),
         }
     }
 
+    fn report_set_aside(&self, name: &str, why: &str) {
+        let aside = format!("{name}.damaged");
+        let fault = Error::new(format!("{why}; it is set aside as {}", self.path(&aside).display()));
+        self.report(&aside, fault.help("check the disk, then delete that file"));
+    }
+
     fn write(&self, name: &str, bytes: &[u8], mode: u32) -> Result<()> {
-        self.replace(name, bytes, mode).map_err(|error| {
-            Error::new(format!("cannot write {}: {error}", self.path(name).display()))
-                .help("check that the disk has room and that this user owns the state folder")
-        })
+        self.replace(name, bytes, mode).map_err(|error| self.failed(name, "write", &error))?;
+        self.mended(name);
+        Ok(())
+    }
+
+    fn failed(&self, name: &str, action: &str, error: &io::Error) -> Error {
+        let fault = Error::new(format!("cannot {action} {}: {error}", self.path(name).display()));
+        let fault = fault.help(self.remedy_for(error));
+        self.report(name, fault.clone());
+        fault
+    }
+
+    fn remedy_for(&self, error: &io::Error) -> String {
+        let (root, user) = (self.root.display(), rustix::process::geteuid().as_raw());
+        match error.kind() {
+            io::ErrorKind::PermissionDenied => {
+                format!(
+                    "run as the user who owns the state folder, or run: chown -R {user} {root}; chmod -R u+w {root}"
+                )
+            }
+            io::ErrorKind::ReadOnlyFilesystem => format!("mount {root} so that it can be written"),
+            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => "make room on that disk".to_owned(),
+            _ => format!("check {root} and its disk"),
+        }
+    }
+
+    fn make_folders_for(&self, name: &str) -> io::Result<()> {
+        let mut folder = self.root.clone();
+        for part in Path::new(name).parent().into_iter().flatten() {
+            folder.push(part);
+            match DirBuilder::new().mode(0o700).create(&folder) {
+                Ok(()) => self.give_to_folder_owner(&open_no_link(&folder)?)?,
+                Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(())
     }
 
     fn replace(&self, name: &str, bytes: &[u8], mode: u32) -> io::Result<()> {
         let target = self.path(name);
         let parent = target.parent().unwrap_or(&self.root);
-        DirBuilder::new().recursive(true).mode(0o700).create(parent)?;
-        let draft = parent.join(format!(".draft-{:016x}", rand::random::<u64>()));
+        self.make_folders_for(name)?;
+        let draft = parent.join(format!("{DRAFT_PREFIX}{:016x}", rand::random::<u64>()));
         let written = (|| {
             let mut file = OpenOptions::new().write(true).create_new(true).mode(mode).open(&draft)?;
             self.give_to_folder_owner(&file)?;
@@ -149,16 +259,16 @@ impl StateFolder {
     }
 
     fn lock_file(&self, name: &str) -> Result<File> {
-        let no_links = rustix::fs::OFlags::NOFOLLOW.bits().cast_signed();
         let opened =
-            OpenOptions::new().append(true).create(true).mode(0o600).custom_flags(no_links).open(self.path(name));
-        let file = opened.context(format_args!("cannot open {}", self.path(name).display()));
-        let file = file.map_err(|error| error.help("run as the user who owns the state folder"))?;
+            OpenOptions::new().append(true).create(true).mode(0o600).custom_flags(NO_LINKS).open(self.path(name));
+        let file = opened.map_err(|error| {
+            Error::new(format!("cannot open {}: {error}", self.path(name).display())).help(self.remedy_for(&error))
+        })?;
         self.give_to_folder_owner(&file).context("cannot lock the state folder")?;
         Ok(file)
     }
 
-    /// `sudo doorstep invite` must leave files that an edge under its own user can read.
+    /// Root must leave files that the service, under its own user, can read and replace.
     fn give_to_folder_owner(&self, file: &File) -> io::Result<()> {
         let folder = fs::metadata(&self.root)?;
         if rustix::process::geteuid().is_root() && folder.uid() != 0 {
@@ -166,4 +276,16 @@ impl StateFolder {
         }
         Ok(())
     }
+}
+
+fn open_no_link(path: &Path) -> io::Result<File> {
+    OpenOptions::new().read(true).custom_flags(NO_LINKS).open(path)
+}
+
+fn read_whole(path: &Path) -> io::Result<Vec<u8>> {
+    let (mut file, mut bytes) = (text::open_without_waiting(path)?, Vec::new());
+    if !file.metadata()?.is_file() {
+        return Err(io::Error::other("it is not a file"));
+    }
+    file.read_to_end(&mut bytes).map(|_| bytes)
 }

@@ -22,6 +22,22 @@ pub fn allow_ipv6_fragments(socket: &impl AsFd) -> io::Result<()> {
     }
 }
 
+/// The bytes that a TCP socket has taken and its peer has not acknowledged.
+pub fn unacknowledged(socket: &impl AsFd) -> usize {
+    let mut count: libc::c_int = 0;
+    // SAFETY: the descriptor is borrowed and open, and this request writes one integer.
+    unsafe { libc::ioctl(socket.as_fd().as_raw_fd(), libc::TIOCOUTQ, &raw mut count) };
+    count.try_into().unwrap_or(0)
+}
+
+/// Whether the peer has closed its side, even if there are bytes to read before that end.
+pub fn has_peer_closed(socket: &impl AsFd) -> bool {
+    let mut asked = libc::pollfd { fd: socket.as_fd().as_raw_fd(), events: libc::POLLRDHUP, revents: 0 };
+    // SAFETY: the pointer is to one entry, and the call does not wait.
+    unsafe { libc::poll(&raw mut asked, 1, 0) };
+    asked.revents & libc::POLLRDHUP != 0
+}
+
 pub fn watch_for_packets(device: SyncDevice) -> io::Result<AsyncFd<SyncDevice>> {
     // SAFETY: the device owns its descriptor, and keeps it open and unchanged until it is dropped.
     Ok(unsafe { AsyncFd::register_with_interest(device, Interest::READABLE) }?)

@@ -3,9 +3,11 @@
 use std::fs::File;
 use std::io::Read;
 use std::marker::PhantomData;
+use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
 use std::path::Path;
 use std::str::FromStr;
 
+use rustix::fs::OFlags;
 use serde::de;
 use time::OffsetDateTime;
 use time::format_description::well_known::Rfc3339;
@@ -18,10 +20,39 @@ const MAX_FILE_BYTES: u64 = 8 << 20;
 
 /// Reads a file that a person wrote. The result has no byte-order mark, and `\n` line ends.
 pub fn read_file(path: &Path) -> Result<String> {
+    let file = open_without_waiting(path).context(format_args!("cannot read {}", path.display()))?;
+    let kind = file.metadata().context(format_args!("cannot read {}", path.display()))?.file_type();
+    if kind.is_fifo() {
+        fail!("{} is a pipe, not a file", path.display(); "save its text in a file, and name that");
+    }
+    read_all(file, path)
+}
+
+/// Also takes a pipe, as in `import <(command)`, and waits for it to end.
+pub fn read_file_or_pipe(path: &Path) -> Result<String> {
+    let open = || {
+        let file = open_without_waiting(path)?;
+        // A named pipe that nobody is writing to now reads as empty.
+        rustix::fs::fcntl_setfl(&file, OFlags::empty())?;
+        std::io::Result::Ok(file)
+    };
+    let file = open().context(format_args!("cannot read {}", path.display()))?;
+    let is_pipe = file.metadata().is_ok_and(|metadata| metadata.file_type().is_fifo());
+    let text = read_all(file, path)?;
+    if is_pipe && text.is_empty() {
+        fail!("{} is a pipe, and nothing was written to it", path.display(); "save its text in a file, and name that");
+    }
+    Ok(text)
+}
+
+/// An ordinary open of a named pipe would wait for a writer, for ever.
+pub fn open_without_waiting(path: &Path) -> std::io::Result<File> {
+    File::options().read(true).custom_flags(OFlags::NONBLOCK.bits().cast_signed()).open(path)
+}
+
+fn read_all(file: File, path: &Path) -> Result<String> {
     let mut bytes = Vec::new();
-    File::open(path)
-        .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
-        .context(format_args!("cannot read {}", path.display()))?;
+    file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes).context(format_args!("cannot read {}", path.display()))?;
     if bytes.len() as u64 > MAX_FILE_BYTES {
         fail!("{} is larger than 8 MB", path.display(); "check that this is the file you meant");
     }
@@ -46,6 +77,19 @@ pub fn decode(bytes: &[u8]) -> Result<String> {
 /// The number of the line that holds `offset`, from 1.
 pub fn line_at(bytes: &[u8], offset: usize) -> usize {
     bytes.iter().take(offset).filter(|&&byte| byte == b'\n').count() + 1
+}
+
+/// Finds the lines of many offsets without counting from the start each time.
+pub struct LineIndex(Vec<usize>);
+
+impl LineIndex {
+    pub fn new(text: &str) -> Self {
+        Self(text.match_indices('\n').map(|(offset, _)| offset).collect())
+    }
+
+    pub fn line_at(&self, offset: usize) -> usize {
+        self.0.partition_point(|line_end| *line_end < offset) + 1
+    }
 }
 
 fn decode_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String> {

@@ -50,5 +50,5 @@ impl Watch {
 /// Whether some process has the file open for writing, as far as the kernel will tell us. A read
 /// lease is granted only on a file that nobody is writing.
 pub fn is_being_written(file: &std::path::Path) -> bool {
-    std::fs::File::open(file).is_ok_and(|file| super::system::is_open_for_writing(&file))
+    super::text::open_without_waiting(file).is_ok_and(|file| super::system::is_open_for_writing(&file))
 }

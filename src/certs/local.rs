@@ -16,6 +16,8 @@ const AUTHORITY_FILE: &str = "certificates/local/_authority.pem";
 const ROOT_FILE: &str = "ca.pem";
 const BEGIN_CERTIFICATE: &str = "-----BEGIN CERTIFICATE-----";
 const ROOT_LIFETIME: Duration = Duration::days(20 * 365);
+/// The start of 2025.
+const SURELY_PAST: OffsetDateTime = OffsetDateTime::UNIX_EPOCH.saturating_add(Duration::days(20_089));
 const LEAF_LIFETIME: Duration = Duration::days(90);
 /// For clients whose clock is a little behind.
 const BACKDATE: Duration = Duration::hours(1);
@@ -38,11 +40,12 @@ impl LocalAuthority {
         });
         let pem = match stored {
             Some(pem) => pem,
-            None => generate().and_then(|pem| state.write_secret(AUTHORITY_FILE, pem.as_bytes()).map(|()| pem))?,
+            // Where it cannot be stored, which the folder reports, it lasts until the next start.
+            None => generate().inspect(|pem| drop(state.write_secret(AUTHORITY_FILE, pem.as_bytes())))?,
         };
         let (authority, root) = Self::parse(&pem)?;
         if state.read(ROOT_FILE)?.as_deref() != Some(root.as_bytes()) {
-            state.write_public(ROOT_FILE, root.as_bytes())?;
+            state.write_public(ROOT_FILE, root.as_bytes()).ok();
         }
         Ok(authority)
     }
@@ -75,6 +78,9 @@ impl LocalAuthority {
 fn generate() -> Result<String> {
     // Browsers refuse two roots of one name, so each installation gets its own.
     let mut params = params(&format!("Doorstep local CA {:08x}", rand::random::<u32>()), ROOT_LIFETIME);
+    // The root is made once, so it has to outlive a clock that was wrong on that day.
+    params.not_before = params.not_before.min(SURELY_PAST);
+    params.not_after = params.not_after.max(SURELY_PAST + ROOT_LIFETIME);
     params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
     params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
     let key = KeyPair::generate().context(FAILED)?;

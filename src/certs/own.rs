@@ -95,7 +95,7 @@ fn read_pem(
     let problem = |cause: &str, help: &str| Error::new(format!("{} {cause}", file.display())).help(help);
     let text = match text::read_file(file) {
         Ok(text) if text.contains("-----BEGIN ") => text,
-        Err(error) if should_be_pem && std::fs::File::open(file).is_err() => {
+        Err(error) if should_be_pem && text::open_without_waiting(file).is_err() => {
             return Err(error.help("let Doorstep's user read it, and what it links to"));
         }
         _ if should_be_pem => {

@@ -85,6 +85,7 @@ impl Renewal {
         }
         loop {
             self.save_certificate();
+            self.distrust_the_future();
             let step = self.schedule.lock().next(now(), &names_of(&self.usable_sources()));
             match step {
                 Step::Order => self.order().await,
@@ -96,6 +97,18 @@ impl Renewal {
                 }
             }
         }
+    }
+
+    /// What the local CA signed while the clock was ahead is signed again. Another CA has its own clock.
+    fn distrust_the_future(&self) {
+        let is_local = matches!(self.issuers.sources[0].kind, Kind::Local(_));
+        if is_local && self.current.load().as_ref().is_some_and(|issued| issued.leaf.validity.not_before > now()) {
+            self.schedule.lock().plan_for(None, rand::random());
+        }
+    }
+
+    pub fn notice_clock_change(&self) {
+        self.wake.notify_one();
     }
 
     /// One outage of the first issuer is no reason to leave it while there is time.
@@ -192,11 +205,9 @@ impl Renewal {
         };
         let first = &self.issuers.sources[0];
         // The local CA has no limits to keep to.
-        if matches!(first.kind, Kind::Acme(_))
-            && let Err(error) =
-                tokio::task::block_in_place(|| self.state.write_json(&first.file(&self.name, "json"), &changed))
-        {
-            tracing::warn!("{}", error.line());
+        if matches!(first.kind, Kind::Acme(_)) {
+            // The folder reports a failure by itself.
+            tokio::task::block_in_place(|| self.state.write_json(&first.file(&self.name, "json"), &changed)).ok();
         }
     }
 
@@ -210,7 +221,7 @@ impl Renewal {
 
 fn load_stored(source: &Source, name: &HostPattern, state: &StateFolder) -> Option<Issued> {
     let file = source.file(name, "pem");
-    let bytes = state.read(&file).inspect_err(|error| tracing::warn!("{}", error.line())).ok()??;
+    let bytes = state.read(&file).ok()??;
     let damaged = |error: &Error| {
         state.set_aside(&file, &format!("the stored certificate for {name} is damaged: {}", error.message))
     };

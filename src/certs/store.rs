@@ -27,6 +27,7 @@ use crate::routing::{HostPattern, Hostname};
 const OWN_MARGIN: Duration = Duration::from_mins(10);
 /// A visitor who comes during the first order waits for it rather than fail.
 const FIRST_ORDER_WAIT: Duration = Duration::from_secs(10);
+const CLOCK_JUMP: Duration = Duration::from_secs(30);
 const MAX_MINTED: usize = 1024;
 
 /// Each name, and whether the way for a CA's check is open yet.
@@ -52,6 +53,7 @@ pub struct Certificates {
     wanted: Mutex<Wanted>,
     /// When an own certificate next runs out.
     review_at: Mutex<Option<OffsetDateTime>>,
+    last_look: Mutex<OffsetDateTime>,
     renewals: RwLock<HashMap<HostPattern, Kept>>,
     /// What the local CA has signed for names that its wildcard certificates cannot cover.
     minted: Mutex<HashMap<Hostname, Arc<Issued>>>,
@@ -73,6 +75,7 @@ impl Certificates {
             own_watch: Mutex::new(Watch::new(OwnCertificates::fingerprint(&settings.directory))),
             wanted: Mutex::default(),
             review_at: Mutex::default(),
+            last_look: Mutex::new(OffsetDateTime::now_utc()),
             renewals: RwLock::default(),
             minted: Mutex::default(),
         });
@@ -104,6 +107,7 @@ impl Certificates {
 
     /// Picks up changes to the user's own certificates. It is due every `watch::LOOK_EVERY`.
     pub fn look_for_changes(&self) {
+        self.look_at_the_clock();
         let fingerprint = OwnCertificates::fingerprint(&self.issuers.load().settings.directory);
         let has_changed = self.own_watch.lock().has_settled_change(fingerprint);
         if has_changed {
@@ -111,6 +115,16 @@ impl Certificates {
         }
         if has_changed || self.review_at.lock().is_some_and(|time| time <= OffsetDateTime::now_utc()) {
             self.reconcile(false);
+        }
+    }
+
+    /// Renewals sleep on a timer that takes no notice when the wall clock is set.
+    fn look_at_the_clock(&self) {
+        let now = OffsetDateTime::now_utc();
+        let before = std::mem::replace(&mut *self.last_look.lock(), now);
+        if (now - before).abs() > CLOCK_JUMP {
+            self.minted.lock().clear();
+            self.renewals.read().values().for_each(|(renewal, _)| renewal.notice_clock_change());
         }
     }
 

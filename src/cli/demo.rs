@@ -73,7 +73,7 @@ impl Demo {
         let to = vec![self.to.map_or_else(start_sample_app, Ok)?];
         home_config.routes =
             RouteEntry { host: vec![HOST.parse()?], to, ..RouteEntry::default() }.into_routes("--to")?;
-        let home = Home::start(home_config.clone(), StateFolder::open(&folder.join("home")))?;
+        let home = Home::start(home_config.clone(), StateFolder::open(&folder.join("home"))).await?;
 
         let announce = async {
             wait_until_serving(&state).await?;

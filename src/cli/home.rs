@@ -4,7 +4,9 @@ use super::Places;
 use crate::admin::logging;
 use crate::base::{Error, Result, text};
 use crate::config::link::Link;
-use crate::config::{Config, Gateway, Issuer, IssuerSettings, Mtu, Role, Route, RouteEntry, Token, variable};
+use crate::config::{
+    Config, Gateway, Issuer, IssuerSettings, Mtu, Role, Route, RouteEntry, RouteIndex, Token, variable,
+};
 use crate::service;
 
 /// Run the side at home, beside the apps
@@ -38,7 +40,7 @@ impl Home {
         warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         super::serve(async {
             let stop = service::stop_signal()?;
-            service::run(crate::home::Home::start(config, state)?, Box::new(source), stop).await
+            service::run(crate::home::Home::start(config, state).await?, Box::new(source), stop).await
         })
     }
 }
@@ -93,8 +95,9 @@ impl Extras {
         if config.home.tokens.is_empty() {
             (config.home.tokens, config.gateway) = (self.tokens.clone(), self.gateway.clone());
         }
+        let mut index = RouteIndex::of(&config.routes);
         for route in &self.routes {
-            config.add_route(route.clone()).map_err(|error| error.within(&route.origin))?;
+            config.add_route(&mut index, route.clone()).map_err(|error| error.within(&route.origin))?;
         }
         if self.uses_local_ca {
             config.certificates.issuer = IssuerSettings { issuer: Issuer::Local, ..IssuerSettings::default() };

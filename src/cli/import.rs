@@ -26,7 +26,8 @@ pub struct Import {
 impl Import {
     pub fn run(self) -> Result<()> {
         let plan = import(&self.files)?;
-        for (heading, lines) in [("Not carried over:", &plan.left_out), ("To look at:", &plan.notes)] {
+        for (heading, lines) in [("Not carried over:", &plan.left_out.in_order), ("To look at:", &plan.notes.in_order)]
+        {
             if !lines.is_empty() {
                 say(format_args!("{heading}\n  {}", lines.join("\n  ")));
             }

@@ -9,6 +9,7 @@ mod home;
 mod import;
 mod invite;
 mod places;
+mod release;
 mod reload;
 mod revoke;
 mod status;
@@ -49,6 +50,7 @@ enum Command {
     Status(status::Status),
     Check(check::Check),
     Reload(reload::Reload),
+    Release(release::Release),
     Doctor(doctor::Doctor),
     HashPassword(hash_password::HashPassword),
     Import(import::Import),
@@ -74,6 +76,7 @@ pub fn main() -> ExitCode {
         Command::Status(command) => command.run(&places),
         Command::Check(command) => command.run(&places),
         Command::Reload(command) => command.run(&places),
+        Command::Release(command) => command.run(&places),
         Command::Doctor(command) => command.run(&places),
         Command::Import(command) => command.run(),
         Command::HashPassword(command) => command.run(),

@@ -7,10 +7,12 @@ use serde::Deserialize;
 use toml::{Table, Value};
 
 use super::load::explain;
-use super::{Route, RouteEntry};
+use super::{Route, RouteEntry, RouteId};
 use crate::base::{Result, text};
 use crate::fail;
+use crate::routing::{HostPattern, PathPrefix};
 
+const RULES: [&str; 6] = ["allow", "deny", "basic_auth", "login", "forward_auth", "client_ca"];
 const SWITCHES: [&str; 5] = ["strip_path", "plain_http", "proxy_protocol_http", "insecure", "allow_preflight"];
 const LISTS: [&str; 9] = [
     "host",
@@ -31,19 +33,18 @@ pub struct Container<'a> {
     pub address_on: &'a dyn Fn(Option<&str>) -> Result<IpAddr>,
 }
 
+/// A place that a container's labels name, whether or not they make a route.
+#[derive(Clone, PartialEq)]
+pub struct Named {
+    pub id: RouteId,
+    pub has_rule: bool,
+}
+
 /// One bad label refuses all of the container's routes: it may have been an access rule.
 pub fn routes(container: &Container<'_>, origin: &str) -> Result<Vec<Route>> {
     let mut groups: BTreeMap<u32, BTreeMap<String, &str>> = BTreeMap::new();
     for (label, value) in &container.labels {
-        let Some((_, key)) = label.split_once('.').filter(|(prefix, _)| prefix.eq_ignore_ascii_case("doorstep")) else {
-            continue;
-        };
-        let (number, key) =
-            key.split_once('.').and_then(|(number, key)| Some((number.parse().ok()?, key))).unwrap_or((1, key));
-        let key = key.split_once('.').map_or_else(
-            || key.to_ascii_lowercase(),
-            |(table, inner)| format!("{}.{inner}", table.to_ascii_lowercase()),
-        );
+        let Some((number, key)) = split(label) else { continue };
         if groups.entry(number).or_default().insert(key, value).is_some() {
             fail!("the label {label} says again what another label says"; "keep one of them");
         }
@@ -53,6 +54,46 @@ pub fn routes(container: &Container<'_>, origin: &str) -> Result<Vec<Route>> {
         routes.extend(entry(container, labels)?.into_routes(origin)?);
     }
     Ok(routes)
+}
+
+/// As much as can be made out, however bad the labels are.
+pub fn named(labels: &BTreeMap<String, String>) -> Vec<Named> {
+    let ours: Vec<_> = labels.iter().filter_map(|(label, value)| Some((split(label)?, value))).collect();
+    let items = |value: &str| -> Vec<String> {
+        let items = value.split([',', ' ', '\n', '[', ']']).map(text::unquote);
+        items.filter(|item| !item.is_empty()).map(str::to_owned).collect()
+    };
+    let mut named = Vec::new();
+    for ((number, _), hosts) in ours.iter().filter(|((_, key), _)| key == "host") {
+        let group = || ours.iter().filter(|((other, _), _)| other == number);
+        let has_rule = group().any(|((_, key), _)| RULES.iter().any(|rule| key.starts_with(rule)));
+        // A misspelt key is still a path, if its value looks like one.
+        let is_path = |key: &str, value: &str| {
+            key == "path" || (strsim::osa_distance(key, "path") <= 2 && value.starts_with('/'))
+        };
+        let written = group().filter(|((_, key), value)| is_path(key, value)).flat_map(|(_, value)| items(value));
+        let mut paths: Vec<PathPrefix> = written.map(|path| PathPrefix::readable_part(&path)).collect();
+        if paths.is_empty() {
+            paths.push(PathPrefix::default());
+        }
+        for host in items(hosts).iter().filter_map(|host| host.parse::<HostPattern>().ok()) {
+            let id = |path: &PathPrefix| RouteId { host: host.clone(), path: path.clone() };
+            named.extend(paths.iter().map(|path| Named { id: id(path), has_rule }));
+        }
+    }
+    named
+}
+
+/// The route's number and the key, for a label of ours.
+fn split(label: &str) -> Option<(u32, String)> {
+    let (_, key) = label.split_once('.').filter(|(prefix, _)| prefix.eq_ignore_ascii_case("doorstep"))?;
+    let (number, key) =
+        key.split_once('.').and_then(|(number, key)| Some((number.parse().ok()?, key))).unwrap_or((1, key));
+    let key = match key.split_once('.') {
+        Some((table, inner)) => format!("{}.{inner}", table.to_ascii_lowercase()),
+        None => key.to_ascii_lowercase(),
+    };
+    Some((number, key))
 }
 
 fn entry(container: &Container<'_>, mut labels: BTreeMap<String, &str>) -> Result<RouteEntry> {

@@ -1,11 +1,51 @@
 //! `[limits]`: each default is above what real use needs. docs/security.md gives the reasons.
 
 use std::num::NonZeroU32;
+use std::str::FromStr;
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use serde::Deserialize;
 
-use super::values::{period, size};
+use super::values::{Size, deserialize_as_text, period, size};
+use crate::base::{Error, Result, host_memory};
+use crate::fail;
+
+/// Half of the machine is left for the kernel, the code, and any error in our estimates.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Memory {
+    Auto,
+    Bytes(u64),
+}
+
+impl Memory {
+    const LEAST: u64 = 8 << 20;
+    const MOST_BY_DEFAULT: u64 = 512 << 20;
+
+    pub fn bytes(self) -> u64 {
+        static AVAILABLE: LazyLock<u64> = LazyLock::new(host_memory::available);
+        match self {
+            Self::Auto => (*AVAILABLE / 2).clamp(Self::LEAST, Self::MOST_BY_DEFAULT),
+            Self::Bytes(bytes) => bytes,
+        }
+    }
+}
+
+impl FromStr for Memory {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        if text.trim().eq_ignore_ascii_case("auto") {
+            return Ok(Self::Auto);
+        }
+        match text.parse()? {
+            Size(bytes @ Self::LEAST..) => Ok(Self::Bytes(bytes)),
+            _ => fail!("{text:?} is too little memory to serve anyone"; "write 8MB or more, like \"256MB\""),
+        }
+    }
+}
+
+deserialize_as_text!(Memory);
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -28,6 +68,7 @@ pub struct Limits {
     pub offline_wait: Duration,
     #[serde(deserialize_with = "period")]
     pub drain_timeout: Duration,
+    pub memory: Memory,
     pub connections: NonZeroU32,
     pub connections_per_address: NonZeroU32,
     pub requests: NonZeroU32,
@@ -50,6 +91,7 @@ impl Default for Limits {
             udp_timeout: Duration::from_mins(2),
             offline_wait: Duration::from_secs(3),
             drain_timeout: Duration::from_secs(10),
+            memory: Memory::Auto,
             connections: count(20_000),
             connections_per_address: count(2_000),
             requests: count(4_000),

@@ -1,6 +1,6 @@
 //! Reads the TOML file. Every error names the file and the line, and shows that line.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::path::Path;
 
@@ -13,7 +13,7 @@ use super::port::{PipeEntry, PortEntry};
 use super::values::Files;
 use super::{
     AdminSettings, Config, EdgeSettings, HomeSettings, Limits, LogSettings, OidcProvider, PipeSide, Role, Route,
-    RouteEntry, TlsMode, TunnelSettings, variables,
+    RouteEntry, RouteIndex, TlsMode, TunnelSettings, variables,
 };
 use crate::base::{Error, Result, text};
 use crate::fail;
@@ -43,7 +43,7 @@ impl Config {
 
     /// Without a `role`, a lone `[edge]` or `[home]` section gives it.
     pub fn parse(text: &str, path: &Path, role: Option<Role>) -> Result<Self> {
-        let source = Source { text, path };
+        let source = Source { text, path, lines: text::LineIndex::new(text) };
         let files = Files::beside(path);
         let document = source.document(&files)?;
         let role = role.or(match (&document.edge, &document.home) {
@@ -68,17 +68,11 @@ impl Config {
         for (name, provider) in document.oidc {
             config.oidc.insert(name, source.check(provider, |provider, _| resolve_provider(provider, &files))?);
         }
-        let mut by_host: HashMap<_, Vec<Route>> = HashMap::new();
+        let mut index = RouteIndex::default();
         for entry in document.route {
             source.check(entry, |entry, origin| {
-                for route in entry.resolve(&files, &origin)? {
-                    let siblings = by_host.entry(route.public.host.clone()).or_default();
-                    siblings.iter().try_for_each(|other| route.check_beside(other))?;
-                    config.check_role(&route, role)?;
-                    siblings.push(route.clone());
-                    config.routes.push(route);
-                }
-                Ok(())
+                let routes = entry.resolve(&files, &origin)?;
+                routes.into_iter().try_for_each(|route| config.add_route_for(role, &mut index, route))
             })?;
         }
         for entry in document.port {
@@ -92,9 +86,14 @@ impl Config {
     }
 
     /// Adds a home's route from somewhere other than the file.
-    pub fn add_route(&mut self, route: Route) -> Result<()> {
-        self.routes.iter().try_for_each(|other| route.check_beside(other))?;
-        self.check_role(&route, Some(Role::Home))?;
+    pub fn add_route(&mut self, index: &mut RouteIndex, route: Route) -> Result<()> {
+        self.add_route_for(Some(Role::Home), index, route)
+    }
+
+    fn add_route_for(&mut self, role: Option<Role>, index: &mut RouteIndex, route: Route) -> Result<()> {
+        index.check(&route)?;
+        self.check_role(&route, role)?;
+        index.insert(&route);
         self.routes.push(route);
         Ok(())
     }
@@ -184,6 +183,7 @@ fn resolve_provider(mut provider: OidcProvider, files: &Files) -> Result<OidcPro
 struct Source<'a> {
     text: &'a str,
     path: &'a Path,
+    lines: text::LineIndex,
 }
 
 impl Source<'_> {
@@ -214,7 +214,7 @@ impl Source<'_> {
     }
 
     fn line_number(&self, offset: usize) -> usize {
-        text::line_at(self.text.as_bytes(), offset)
+        self.lines.line_at(offset)
     }
 
     fn locate(&self, span: Range<usize>, mut error: Error) -> Error {
@@ -248,7 +248,11 @@ fn without_secrets(lines: &[&str]) -> String {
         .iter()
         .any(|word| context.contains(word))
         || line.contains("://") && line.contains('@');
-    match (is_secret && !line.contains("${"), key_of(line).and(line.split_once('='))) {
+    // A value that is one variable and nothing else holds no secret, and its name may be what is wrong.
+    let value = line.split_once('=').map_or("", |(_, value)| value).trim().trim_matches(['"', '\'', '[', ']']);
+    let name = value.strip_prefix("${").and_then(|rest| rest.strip_suffix('}'));
+    let is_variable = name.is_some_and(|name| !name.contains(['}', '"', '\'']) && !name.contains(":-"));
+    match (is_secret && !is_variable, key_of(line).and(line.split_once('='))) {
         (false, _) => line.to_owned(),
         (true, Some((key, _))) => format!("{key}= …"),
         (true, None) => "…".to_owned(),

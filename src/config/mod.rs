@@ -30,7 +30,7 @@ pub use limits::Limits;
 pub use link::Gateway;
 pub use password::{Credential, PasswordHash};
 pub use port::{Pipe, PipeSide, Port, PublicPort};
-pub use route::{App, HeaderEdits, MAX_TARGETS, PublicRoute, Route, RouteId, TlsMode};
+pub use route::{App, HeaderEdits, MAX_TARGETS, PublicRoute, Route, RouteId, RouteIndex, TlsMode};
 pub use route_entry::RouteEntry;
 pub use rules::{AccessRules, AddressRules, Admitted, Login, Rate};
 pub use settings::{
@@ -39,7 +39,7 @@ pub use settings::{
 };
 pub use target::{Scheme, Target};
 pub use token::Token;
-pub use values::{HeaderName, Listen, Secret, WebUrl};
+pub use values::{HeaderName, Listen, Secret, WebUrl, take_files_tried};
 pub use variables::variable;
 
 use crate::base::words;

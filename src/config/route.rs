@@ -1,6 +1,6 @@
 //! A checked route: the part that faces visitors, and the app behind it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::fmt;
 use std::hash::{DefaultHasher, Hash, Hasher};
 
@@ -106,20 +106,51 @@ impl App {
     }
 }
 
-impl Route {
-    /// Refuses `self` if it cannot stand beside `other`.
-    pub fn check_beside(&self, other: &Self) -> Result<()> {
-        let (ours, theirs) = (&self.public, &other.public);
-        if ours.host == theirs.host && ours.path == theirs.path {
-            fail!("route {} conflicts with the same route at {}", ours.id(), other.origin; "remove one; to balance several targets, list them in one `to`");
-        }
-        if ours.host == theirs.host && ours.tls != theirs.tls {
+/// Finds the route that a new one conflicts with, without looking at them all.
+#[derive(Default)]
+pub struct RouteIndex {
+    origins: HashMap<RouteId, String>,
+    /// The first route of each host, and its mode.
+    hosts: HashMap<HostPattern, (RouteId, TlsMode)>,
+}
+
+impl RouteIndex {
+    pub fn of<'a>(routes: impl IntoIterator<Item = &'a Route>) -> Self {
+        let mut index = Self::default();
+        routes.into_iter().for_each(|route| index.insert(route));
+        index
+    }
+
+    pub fn contains(&self, id: &RouteId) -> bool {
+        self.origins.contains_key(id)
+    }
+
+    pub fn tls_of(&self, host: &HostPattern) -> Option<TlsMode> {
+        self.hosts.get(host).map(|(_, tls)| *tls)
+    }
+
+    /// Refuses `route` if it cannot stand beside the others.
+    pub fn check(&self, route: &Route) -> Result<()> {
+        let (id, tls) = (route.public.id(), route.public.tls);
+        if let Some(origin) = self.origins.get(&id) {
             fail!(
-                "route {} has tls = \"{}\", but route {} at {} has tls = \"{}\"", ours.id(), ours.tls, theirs.id(), other.origin, theirs.tls;
-                "TLS ends before the path is known, so give all routes of one host the same mode"
+                "route {id} conflicts with the same route at {origin}";
+                "remove one; to balance several targets, list them in one `to`"
             );
         }
-        Ok(())
+        match self.hosts.get(&id.host) {
+            Some((other, theirs)) if *theirs != tls => fail!(
+                "route {id} has tls = \"{tls}\", but route {other} at {} has tls = \"{theirs}\"", self.origins[other];
+                "TLS ends before the path is known, so give all routes of one host the same mode"
+            ),
+            _ => Ok(()),
+        }
+    }
+
+    pub fn insert(&mut self, route: &Route) {
+        let id = route.public.id();
+        self.hosts.entry(id.host.clone()).or_insert_with(|| (id.clone(), route.public.tls));
+        self.origins.insert(id, route.origin.clone());
     }
 }
 

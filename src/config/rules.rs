@@ -24,6 +24,13 @@ pub struct AddressRules {
     pub rate_limit: Option<Rate>,
 }
 
+impl AddressRules {
+    pub fn admit(&self, visitor: std::net::IpAddr) -> bool {
+        let is_allowed = self.allow.is_empty() || Network::any_contains(&self.allow, visitor);
+        is_allowed && !Network::any_contains(&self.deny, visitor)
+    }
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct AccessRules {
@@ -55,6 +62,14 @@ impl AccessRules {
             ("login", self.login.is_some()),
             ("client_ca", self.client_ca.is_some()),
         ])
+    }
+
+    pub fn nobody() -> Self {
+        Self { addresses: AddressRules { deny: Network::ALL.into(), ..AddressRules::default() }, ..Self::default() }
+    }
+
+    pub fn keeps_anyone_out(&self) -> bool {
+        self.keeps_strangers_out() || !self.addresses.deny.is_empty()
     }
 
     pub fn keeps_strangers_out(&self) -> bool {
@@ -117,6 +132,12 @@ impl fmt::Display for Admitted {
 pub struct Rate {
     pub count: u32,
     pub per: Duration,
+}
+
+impl Rate {
+    pub const fn per_minute(count: u32) -> Self {
+        Self { count, per: Duration::from_mins(1) }
+    }
 }
 
 impl FromStr for Rate {

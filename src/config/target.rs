@@ -16,6 +16,8 @@ pub enum Target {
     Address { scheme: Option<Scheme>, address: HostPort },
     /// This process's own status page.
     StatusPage,
+    /// It stands in for a container that is not running, and cannot be written.
+    Stopped,
 }
 
 impl Target {
@@ -24,14 +26,14 @@ impl Target {
     pub fn scheme(&self) -> Option<Scheme> {
         match self {
             Self::Address { scheme, .. } => *scheme,
-            Self::StatusPage => None,
+            Self::StatusPage | Self::Stopped => None,
         }
     }
 
     pub fn address(&self) -> Option<&HostPort> {
         match self {
             Self::Address { address, .. } => Some(address),
-            Self::StatusPage => None,
+            Self::StatusPage | Self::Stopped => None,
         }
     }
 }
@@ -75,6 +77,7 @@ impl fmt::Display for Target {
             Self::Address { scheme: Some(scheme), address } => write!(f, "{scheme}://{address}"),
             Self::Address { scheme: None, address } => address.fmt(f),
             Self::StatusPage => f.write_str(Self::STATUS_PAGE),
+            Self::Stopped => f.write_str("nothing"),
         }
     }
 }

@@ -1,6 +1,7 @@
 //! Small values that several sections use.
 
 use std::cell::RefCell;
+use std::collections::BTreeSet;
 use std::fmt;
 use std::marker::PhantomData;
 use std::net::{Ipv6Addr, SocketAddr};
@@ -242,6 +243,13 @@ pub struct Files {
     read: RefCell<Vec<PathBuf>>,
 }
 
+thread_local!(static TRIED: RefCell<BTreeSet<PathBuf>> = RefCell::default());
+
+/// The files that configs have named on this thread since the last call, even configs that were refused.
+pub fn take_files_tried() -> Vec<PathBuf> {
+    TRIED.take().into_iter().collect()
+}
+
 impl Files {
     pub fn beside(config: &Path) -> Self {
         let absolute = std::path::absolute(config).unwrap_or_else(|_| config.to_owned());
@@ -254,6 +262,7 @@ impl Files {
 
     pub fn read(&self, name: &Path) -> Result<String> {
         self.read.borrow_mut().push(self.path(name));
+        TRIED.with_borrow_mut(|tried| tried.insert(self.path(name)));
         text::read_file(&self.path(name))
     }
 

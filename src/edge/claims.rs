@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::invites::{Invite, Invites};
+use super::neighbours::{Neighbours, invite_command};
 use super::node::{Announcement, Control, Hub};
 use crate::access::Logins;
 use crate::admin::status::Listeners;
@@ -76,6 +77,10 @@ impl Claims {
         state.read_json_or_default(FILE)
     }
 
+    pub fn has_offers(&self) -> bool {
+        !self.offers.is_empty()
+    }
+
     pub fn endpoint_of(&self, name: &NodeName) -> Option<SocketAddr> {
         self.endpoints.get(name).copied()
     }
@@ -117,7 +122,14 @@ impl Claims {
                 verdicts.ports.iter().enumerate().filter_map(|(index, port)| Some((name, index, port.clone().ok()?))),
             );
         }
-        let own_hosts: BTreeSet<&HostPattern> = own.config.routes.iter().map(|route| &route.public.host).collect();
+        let mut neighbours = Neighbours::new(own.config, &self.owners);
+        for (name, _, claim) in by_host.values().flatten() {
+            claim.iter().filter_map(|(_, route)| route.as_ref().ok()).for_each(|route| neighbours.note(name, route));
+        }
+        // The widest first, since a claim depends on who owns the wildcards around it.
+        let mut by_host: Vec<_> = by_host.into_iter().collect();
+        by_host
+            .sort_by_cached_key(|(host, _)| host.wider().count() + usize::from(matches!(host, HostPattern::Exact(_))));
         for (host, mut claimants) in by_host {
             let seniority = |name: &NodeName| {
                 self.owners
@@ -126,7 +138,7 @@ impl Claims {
                     .unwrap_or(usize::MAX)
             };
             claimants.sort_by_key(|(name, ..)| seniority(name));
-            judgement.judge_host(&host, claimants, own_hosts.contains(&host));
+            judgement.judge_host(&host, claimants, &neighbours);
         }
         ports.sort_by_key(|(name, _, port)| {
             !self.port_owners.iter().any(|(range, owner)| owner == *name && range.overlaps(&port.listen))
@@ -156,28 +168,27 @@ impl Claims {
         self.save(state);
     }
 
-    /// A failure is tried again at the next look, and serving goes on.
+    /// A failure is shown in `status` and tried again at the next look, and serving goes on.
     fn save(&mut self, state: &StateFolder) {
-        static HAS_FAILED: std::sync::atomic::AtomicBool = std::sync::atomic::AtomicBool::new(false);
         if self.is_unsaved {
-            let outcome = state.write_json(FILE, self);
-            self.is_unsaved = outcome.is_err();
-            if let (false, Err(error)) =
-                (HAS_FAILED.swap(self.is_unsaved, std::sync::atomic::Ordering::Relaxed), outcome)
-            {
-                tracing::warn!("the routes would not survive a restart: {}", error.line());
-            }
+            self.is_unsaved = state.write_json(FILE, self).is_err();
         }
     }
 }
 
 impl Judgement {
-    fn judge_host(&mut self, host: &HostPattern, claimants: Vec<(&NodeName, &Invite, HostClaim)>, is_own: bool) {
+    fn judge_host(
+        &mut self,
+        host: &HostPattern,
+        claimants: Vec<(&NodeName, &Invite, HostClaim)>,
+        neighbours: &Neighbours<'_>,
+    ) {
         let mut first: Option<(&NodeName, &Invite, Result<Vec<PublicRoute>>)> = None;
         for (name, invite, claim) in claimants {
             let routes = whole_host(host, &claim);
-            let standing = check_scope(host, name, invite, is_own).and_then(|()| {
-                first.as_ref().map_or(Ok(()), |first| check_sharing(host, (name, invite, &routes), first))
+            let standing = check_scope(host, name, invite).and_then(|()| match &first {
+                Some(first) => check_sharing(host, (name, invite, &routes), first),
+                None => neighbours.check(host, name, invite, &self.owners),
             });
             if standing.is_ok() {
                 self.owners.entry(host.clone()).or_default().push(name.clone());
@@ -297,14 +308,10 @@ fn check_route(route: PublicRoute, own: &Own<'_>) -> Result<PublicRoute> {
     Ok(route)
 }
 
-fn check_scope(host: &HostPattern, name: &NodeName, invite: &Invite, is_own: bool) -> Result<()> {
+fn check_scope(host: &HostPattern, name: &NodeName, invite: &Invite) -> Result<()> {
     if !invite.hosts.iter().any(|allowed| allowed.covers(host)) {
         let allowed = if invite.hosts.is_empty() { "no host".to_owned() } else { text::join(&invite.hosts) };
-        let quoted = if matches!(host, HostPattern::Exact(_)) { host.to_string() } else { format!("'{host}'") };
-        fail!("route \"{host}\" is outside this node's invite (allowed: {allowed})"; "on the edge, run: doorstep invite {name} --host {quoted}");
-    }
-    if is_own {
-        fail!("route \"{host}\" of node {name} conflicts with a route in the edge's config"; "remove one of them");
+        fail!("route \"{host}\" is outside this node's invite (allowed: {allowed})"; "{}", invite_command(name, host));
     }
     Ok(())
 }

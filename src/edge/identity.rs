@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::admin::status::Listeners;
 use crate::base::state::StateFolder;
+use crate::base::watch::Fingerprint;
 use crate::base::{Context, Result};
 use crate::config::{Config, Key, Token};
 use crate::fail;
@@ -15,6 +16,7 @@ use crate::tunnel::carrier::certificate::CarrierCertificate;
 use crate::tunnel::link::{Ends, PLAIN_MTU};
 
 const FILE: &str = "edge.json";
+pub const INVITES_FILE: &str = "nodes.json";
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Identity {
@@ -32,6 +34,13 @@ impl Identity {
     pub fn update(state: &StateFolder, config: &Config, bound: Option<&Listeners>) -> Result<Self> {
         let _alone = state.lock_for_change()?;
         let stored: Option<Self> = state.read_json(FILE)?;
+        if stored.is_none() && state.path(INVITES_FILE).exists() {
+            let (own, invites) = (state.path(FILE), state.path(INVITES_FILE));
+            fail!(
+                "{} is missing, and every home's token depends on it", own.display();
+                "restore it from a backup; or delete {} and invite each home again", invites.display()
+            );
+        }
         let mut identity = stored.clone().map_or_else(Self::generate, Ok)?;
         let (edge, defaults) = (&config.edge, crate::config::EdgeSettings::default());
         let written = |port: u16, default: u16| Some(port).filter(|port| *port != default && *port != 0);
@@ -46,6 +55,21 @@ impl Identity {
             state.write_json(FILE, &identity)?;
         }
         Ok(identity)
+    }
+
+    pub fn fingerprint(state: &StateFolder) -> Fingerprint {
+        Fingerprint::of(&[state.path(FILE)])
+    }
+
+    /// The running edge has the only good copy of a file that was lost or damaged, so it stores that.
+    pub fn restore(&self, state: &StateFolder) -> Result<()> {
+        let _alone = state.lock_for_change()?;
+        match state.read_json::<Self>(FILE) {
+            Ok(Some(_)) => return Ok(()),
+            Ok(None) => tracing::warn!("{} had gone, and is stored again", state.path(FILE).display()),
+            Err(error) => state.set_aside(FILE, &error.message),
+        }
+        state.write_json(FILE, self)
     }
 
     pub fn exists(state: &StateFolder) -> bool {

@@ -4,15 +4,13 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::identity::Identity;
+use super::identity::{INVITES_FILE as FILE, Identity};
 use crate::base::state::StateFolder;
 use crate::base::watch::Fingerprint;
-use crate::base::{Result, text};
+use crate::base::{Error, Result, text};
 use crate::config::Key;
 use crate::fail;
 use crate::routing::{HostPattern, NodeName, PortRange};
-
-const FILE: &str = "nodes.json";
 
 #[derive(Default, Serialize, Deserialize)]
 pub struct Invites(pub BTreeMap<NodeName, Invite>);
@@ -78,6 +76,20 @@ impl Invite {
 impl Invites {
     pub fn load(state: &StateFolder) -> Result<Self> {
         Ok(state.read_json(FILE)?.unwrap_or_default())
+    }
+
+    /// For an edge that `has_nodes`, a missing file is a loss, and not the revoking of them all.
+    pub fn load_for_edge(state: &StateFolder, has_nodes: bool) -> Result<Self> {
+        let loaded = state.read_json(FILE).and_then(|invites| match invites {
+            None if has_nodes => Err(Error::new(format!("{} is missing", state.path(FILE).display()))
+                .help("restore it from a backup, or invite each home again")),
+            invites => Ok(invites.unwrap_or_default()),
+        });
+        match &loaded {
+            Ok(_) => state.mended(FILE),
+            Err(error) => state.report(FILE, error.clone().within("the invites are kept as they were")),
+        }
+        loaded
     }
 
     pub fn fingerprint(state: &StateFolder) -> Fingerprint {
@@ -150,12 +162,12 @@ impl Invites {
         state.write_json(FILE, &invites)
     }
 
-    fn no_such_node(&self, name: &NodeName) -> crate::base::Error {
+    fn no_such_node(&self, name: &NodeName) -> Error {
         let help = if self.0.is_empty() {
             "no node is invited in this state folder; check --state".to_owned()
         } else {
             format!("the nodes are: {}", text::join(self.0.keys()))
         };
-        crate::base::Error::new(format!("there is no node called {name}")).help(help)
+        Error::new(format!("there is no node called {name}")).help(help)
     }
 }

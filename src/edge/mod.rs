@@ -3,6 +3,7 @@
 mod claims;
 pub mod identity;
 pub mod invites;
+mod neighbours;
 mod node;
 mod report;
 mod ways;
@@ -26,6 +27,7 @@ use crate::base::watch::{Fingerprint, Watch};
 use crate::base::{Context, Result};
 use crate::certs::Wanted;
 use crate::config::{Config, Port, PublicPort, PublicRoute, Role, RouteId, TlsMode};
+use crate::fail;
 use crate::http::SitePlan;
 use crate::ingress::{CarrierDoor, Door, PortKey, PortService};
 use crate::net::dial::Dial;
@@ -44,6 +46,7 @@ pub struct Edge {
     hub: Arc<Hub>,
     invites: Invites,
     invites_watch: Watch,
+    identity_watch: Watch,
     claims: Claims,
     judgement: Judgement,
     // What is running, kept so that whatever has not changed stays the same object.
@@ -94,6 +97,7 @@ impl Edge {
             claims: Claims::load(&state),
             invites: Invites::default(),
             invites_watch: Watch::new(Fingerprint::of(&[])),
+            identity_watch: Watch::new(Identity::fingerprint(&state)),
             state,
             identity,
             listeners,
@@ -130,8 +134,9 @@ impl Edge {
         if !self.invites_watch.is_changed(fingerprint) {
             return Ok(());
         }
+        // After a failure it is read again at the next look: the cause may be a lack of descriptors.
+        self.invites = Invites::load_for_edge(&self.state, !self.invites.0.is_empty() || self.claims.has_offers())?;
         self.invites_watch = Watch::new(fingerprint);
-        self.invites = Invites::load(&self.state)?;
         let mut nodes = self.hub.nodes.write();
         nodes.retain(|name, node| {
             let stays = self.invites.0.get(name).is_some_and(|invite| node.is_for(invite));
@@ -203,9 +208,17 @@ impl Edge {
                 ),
                 PortOwner::Home(name, port) => (port, Arc::new(HomePort { hub: self.hub.clone(), name: name.clone() })),
             };
+            let (node, leads_to) = match &owner {
+                PortOwner::Config(port) => {
+                    (String::new(), format!("{:?} {} {}", port.node, port.to, public.listen.first))
+                }
+                PortOwner::Home(name, _) => (name.to_string(), String::new()),
+            };
             let fresh = || {
                 Arc::new(PortService {
                     target,
+                    node,
+                    leads_to,
                     gate: AddressGate::new(&public.addresses),
                     idle_timeout: public.idle_timeout(),
                     is_public: true,
@@ -266,6 +279,7 @@ impl Running for Edge {
         self.claims.settle(&judgement, &self.hub, &self.state);
         (self.config, self.judgement, self.home_routes) = (config, judgement, home_routes);
         self.open_ports();
+        self.pipeline.proxy.judge_again();
         self.send_verdicts(&announced);
         Ok(())
     }
@@ -276,8 +290,13 @@ impl Running for Edge {
     }
 
     fn look(&mut self) -> Result<()> {
-        if self.invites_watch.is_changed(Invites::fingerprint(&self.state)) {
+        if self.invites_watch.is_changed(Invites::fingerprint(&self.state)) && self.read_invites().is_ok() {
             self.pipeline.changed.notify_one();
+        }
+        if self.identity_watch.has_settled_change(Identity::fingerprint(&self.state))
+            && let Err(error) = self.identity.restore(&self.state)
+        {
+            tracing::warn!("{}", error.line());
         }
         self.claims.note_endpoints(&self.hub, &self.state);
         Ok(())
@@ -285,10 +304,6 @@ impl Running for Edge {
 
     fn status(&self) -> Status {
         self.report()
-    }
-
-    fn traffic(&self) -> (u64, u64) {
-        self.tunnel.traffic()
     }
 
     fn conditions(&self) -> BTreeSet<(bool, String)> {
@@ -301,7 +316,11 @@ impl Running for Edge {
         Some((mode, site.backends.iter().map(|backend| backend.dial.clone()).collect()))
     }
 
-    fn close_tunnels(&self) {
-        self.tunnel.close();
+    fn tunnels(&self) -> Vec<&Arc<Tunnel>> {
+        vec![&self.tunnel]
+    }
+
+    fn release(&mut self, _: &RouteId) -> Result<()> {
+        fail!("an edge keeps no container's route closed"; "run this at the home whose status names the route")
     }
 }

@@ -1,6 +1,7 @@
 //! An invited node while the edge runs: its control channel, and the streams that it opens.
 
 use std::collections::{BTreeMap, HashMap};
+use std::io::ErrorKind;
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
@@ -14,8 +15,10 @@ use tokio_util::sync::CancellationToken;
 
 use super::invites::Invite;
 use crate::apps::{Direct, Transport};
+use crate::base::memory::Need;
 use crate::base::text;
 use crate::config::{Key, Pipe, RouteId};
+use crate::http::costs;
 use crate::ingress::Front;
 use crate::net::dial::{DialError, Reach};
 use crate::net::{Addresses, BoxStream};
@@ -238,13 +241,21 @@ impl Node {
     }
 
     async fn serve_stream(self: Arc<Self>, hub: Arc<Hub>, session: Arc<Session>, stream: BoxStream) -> Option<()> {
+        let (account, proxy) = (session.account().clone(), &hub.front.proxy);
+        let _memory = account.take(costs::CONNECTION, Need::Continue)?;
         let opened = Opened::read(stream).await?;
         match opened.opening.clone() {
-            Opening::Control => self.serve_control(&hub, session, Channel::new(opened.accept().await?)).await?,
+            Opening::Control => {
+                self.serve_control(&hub, session, Channel::new(opened.accept().await?, &account)).await?
+            }
             Opening::UsePipe { name, from } => {
                 let _stop_waits = hub.front.tasks.token();
-                let idle = hub.front.proxy.settings.load().limits.stream_timeout;
-                opened.join(hub.open_pipe(&name, &from, &self.name).await, idle).await;
+                // A home judges the pipes that it offers by itself.
+                let is_offered = || !from.is_edge() || Pipe::offered(&hub.pipes.load(), &name, &self.name).is_some();
+                let withdrawn = proxy.changes().until_withdrawn(is_offered);
+                let (idle, dialed) =
+                    (proxy.settings.load().limits.stream_timeout, hub.open_pipe(&name, &from, &self.name));
+                opened.join(dialed.await, idle, &account, &proxy.draining, withdrawn).await;
             }
             _ => opened.refuse(DialError::NotOffered).await,
         }
@@ -268,6 +279,7 @@ impl Node {
         let mut verdicts = control.verdicts.subscribe();
         self.control.swap(Some(control.clone())).iter().for_each(|old| old.replaced.cancel());
         let talk = async {
+            let mut has_left = false;
             loop {
                 tokio::select! {
                     message = channel.receive() => self.take(hub, &control, message?).await,
@@ -276,10 +288,19 @@ impl Node {
                         channel.send(&latest.unwrap_or(Message::Unknown)).await?;
                     }
                     Some(challenge) = to_pass_on.recv() => channel.send(&challenge).await?,
+                    () = hub.front.proxy.draining.cancelled(), if !has_left => {
+                        has_left = true;
+                        channel.send(&Message::Leaving).await?;
+                    }
                 }
             }
         };
         let ended: Option<std::io::Result<()>> = control.replaced.run_until_cancelled(talk).await;
+        if ended.as_ref().is_some_and(|ended| ended.as_ref().is_err_and(|error| error.kind() == ErrorKind::OutOfMemory))
+        {
+            let line = format!("node {} announces more than its share of memory holds", self.name);
+            hub.front.proxy.warnings.warn_once(format!("{line} (help: raise limits.memory on the edge)"));
+        }
         tracing::debug!("the control channel of {} has ended: {ended:?}", self.name);
         self.control.compare_and_swap(&Some(control), None);
         Some(())
@@ -303,7 +324,10 @@ impl Node {
             Message::Challenge { host, key_authorization } => {
                 hub.accept_challenge(&self.name, &host, &key_authorization)
             }
-            Message::Leaving if !control.is_leaving.swap(true, Relaxed) => hub.front.proxy.close_idle_connections(),
+            Message::Leaving if !control.is_leaving.swap(true, Relaxed) => {
+                hub.front.proxy.close_idle_connections();
+                hub.front.proxy.judge_again();
+            }
             _ => {}
         }
     }

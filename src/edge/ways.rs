@@ -64,6 +64,10 @@ impl Dial for HomeRoute {
     fn reach(&self) -> Reach {
         self.node.reach_unless(|control| control.fails_check(&self.route, self.target))
     }
+
+    fn node(&self) -> Option<&str> {
+        Some(self.node.name.as_str())
+    }
 }
 
 /// The ports that a home has announced.
@@ -115,15 +119,23 @@ impl PlainPeer {
 impl Transport for PlainPeer {
     async fn connect(&self, to: &HostPort) -> Result<BoxStream, DialError> {
         let node = self.node().ok_or(DialError::Offline)?;
+        self.call();
         let session = node.peer.session().ok_or(DialError::Offline)?;
         node.while_online(async { Ok(session.connect(to.port).await?) }).await
     }
 
     fn open_flow(&self, to: HostPort, reply: Reply) -> Option<Box<dyn UdpFlow>> {
+        self.call();
         Some(Box::new(self.node()?.peer.session()?.open_flow(to.port, reply)?))
     }
 
     fn reach(&self) -> Reach {
         self.node().map_or(Reach::Offline, |node| node.reach())
+    }
+
+    fn call(&self) {
+        if let Some(node) = self.node().filter(|node| !node.peer.is_online()) {
+            node.peer.call();
+        }
     }
 }

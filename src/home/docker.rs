@@ -1,4 +1,4 @@
-//! Routes from the labels of running containers.
+//! Routes from the labels of containers.
 
 use std::collections::{BTreeMap, HashMap};
 use std::net::IpAddr;
@@ -6,14 +6,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bollard::Docker;
-use bollard::models::{ContainerSummary, PortSummaryTypeEnum};
-use bollard::query_parameters::EventsOptionsBuilder;
+use bollard::models::{ContainerSummary, ContainerSummaryStateEnum as State, PortSummaryTypeEnum};
+use bollard::query_parameters::{EventsOptionsBuilder, ListContainersOptionsBuilder};
 use futures_util::StreamExt;
 use tokio::sync::{Notify, watch};
 use tokio::time::{sleep, timeout};
 
 use crate::base::{Context, Error, Result};
-use crate::config::labels::{self, Container};
+use crate::config::labels::{self, Container, Named};
 use crate::config::{MAX_TARGETS, Route};
 use crate::fail;
 
@@ -25,7 +25,19 @@ const LIST_AGAIN_AFTER: Duration = Duration::from_millis(500);
 #[derive(Clone, Default, PartialEq)]
 pub struct Found {
     pub routes: Vec<Route>,
+    /// What the labels of the other containers name.
+    pub absent: Vec<Absent>,
     pub problems: Vec<Error>,
+    /// Whether Docker has ever given us its list.
+    pub is_listed: bool,
+}
+
+#[derive(Clone, PartialEq)]
+pub struct Absent {
+    pub origin: String,
+    pub named: Named,
+    /// Its labels or its network are at fault.
+    pub is_running: bool,
 }
 
 pub fn watch(changed: Arc<Notify>) -> watch::Receiver<Found> {
@@ -42,7 +54,7 @@ pub fn watch(changed: Arc<Notify>) -> watch::Receiver<Found> {
                 .within("cannot ask Docker")
                 .help("mount /var/run/docker.sock and add its group with group_add, or set DOCKER_HOST");
             // Containers may well outlive a restart of the daemon, so their routes stay.
-            publish(&|found| Found { routes: found.routes.clone(), problems: vec![problem.clone()] });
+            publish(&|found| Found { problems: vec![problem.clone()], ..found.clone() });
             sleep(RETRY_AFTER).await;
         }
     });
@@ -52,12 +64,13 @@ pub fn watch(changed: Arc<Notify>) -> watch::Receiver<Found> {
 async fn follow(publish: &(dyn Fn(Found) + Sync)) -> Result<std::convert::Infallible> {
     let docker =
         Docker::connect_with_defaults().context("no connection")?.negotiate_version().await.context("no answer")?;
-    let filters =
-        HashMap::from([("event", vec!["start", "die", "pause", "unpause", "rename", "connect", "disconnect"])]);
+    let changes = vec!["create", "start", "die", "destroy", "pause", "unpause", "rename", "connect", "disconnect"];
+    let filters = HashMap::from([("event", changes)]);
     let mut events = docker.events(Some(EventsOptionsBuilder::new().filters(&filters).build()));
     let mut pause = LIST_AGAIN_AFTER;
     loop {
-        publish(routes_of(docker.list_containers(None).await.context("no list of containers")?));
+        let stopped_too = ListContainersOptionsBuilder::new().all(true).build();
+        publish(routes_of(docker.list_containers(Some(stopped_too)).await.context("no list of containers")?));
         pause = match timeout(pause, events.next()).await {
             Ok(Some(event)) => event.map(|_| LIST_AGAIN_AFTER).context("its events broke off")?,
             Ok(None) => fail!("it closed the connection"),
@@ -76,7 +89,7 @@ fn routes_of(mut containers: Vec<ContainerSummary>) -> Found {
         .filter(|(_, address)| is_ours(address))
         .map(|(network, _)| network)
         .collect();
-    let mut found = Found::default();
+    let mut found = Found { is_listed: true, ..Found::default() };
     for summary in &containers {
         let origin = format!(
             "container {}",
@@ -94,9 +107,14 @@ fn routes_of(mut containers: Vec<ContainerSummary>) -> Found {
             tcp_ports,
             address_on: &|network| address_of(summary, &containers, network, &our_networks),
         };
-        match labels::routes(&container, &origin) {
-            Ok(routes) => routes.into_iter().for_each(|route| add_or_merge(&mut found.routes, route)),
-            Err(error) => found.problems.push(error.within(origin)),
+        let is_running = matches!(summary.state, Some(State::RUNNING | State::PAUSED) | None);
+        match is_running.then(|| labels::routes(&container, &origin)) {
+            Some(Ok(routes)) => routes.into_iter().for_each(|route| add_or_merge(&mut found.routes, route)),
+            refused => {
+                let absent = |named| Absent { origin: origin.clone(), named, is_running };
+                found.absent.extend(labels::named(&container.labels).into_iter().map(absent));
+                found.problems.extend(refused.and_then(Result::err).map(|error| error.within(&origin)));
+            }
         }
     }
     found

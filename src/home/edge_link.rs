@@ -8,15 +8,15 @@ use std::time::{Duration, Instant};
 use async_trait::async_trait;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, broadcast, watch};
+use tokio_util::sync::CancellationToken;
 
 use super::offer::Offer;
 use super::streams;
-use crate::access::Quota;
 use crate::admin::status::NodeStatus;
 use crate::apps::{AppHealth, PortTarget};
 use crate::base::{Error, Result};
 use crate::config::{Config, Gateway, RouteId, TlsMode, Token};
-use crate::ingress::Front;
+use crate::ingress::{Flows, Front};
 use crate::net::dial::DialError;
 use crate::net::{Addresses, BoxStream, HostPort};
 use crate::routing::{HostPattern, NodeName, PathPrefix, PortRange};
@@ -33,11 +33,14 @@ const MAX_CHALLENGES: usize = 1024;
 /// An edge that connects a little after the others still gets the challenges that are running.
 const CHALLENGE_MEMORY: Duration = Duration::from_mins(1);
 
+/// The edge's number, its port, and the public port.
+pub type FlowKey = (usize, u16, u16);
+
 /// What the links share with each other and with the main task.
 pub struct Hub {
     pub offer: watch::Sender<Arc<Offer>>,
     pub front: Arc<Front>,
-    pub udp_flows: Quota,
+    pub udp_flows: Arc<Mutex<Flows<FlowKey>>>,
     health: watch::Sender<Vec<TargetHealth>>,
     /// With the number of the link that each came from, if any.
     challenges: broadcast::Sender<(Option<usize>, Message)>,
@@ -72,7 +75,7 @@ impl Hub {
         let hub = Arc::new(Self {
             offer: watch::Sender::default(),
             front: pipeline.front.clone(),
-            udp_flows: Quota::default(),
+            udp_flows: Flows::start(),
             health: watch::Sender::default(),
             challenges: broadcast::Sender::new(MAX_CHALLENGES),
             recent_challenges: Mutex::default(),
@@ -229,8 +232,9 @@ impl EdgeLink {
         hub.links.lock().push(state.clone());
         let (hub, link) = (hub.clone(), Arc::downgrade(&state));
         let on_session = move |session: Arc<Session>| {
-            tokio::spawn(streams::serve_edge(hub.clone(), session.clone()));
-            tokio::spawn(keep_talking(hub.clone(), link.clone(), session, number));
+            let stopping = hub.front.proxy.draining.child_token();
+            tokio::spawn(streams::serve_edge(hub.clone(), session.clone(), number, stopping.clone()));
+            tokio::spawn(keep_talking(hub.clone(), link.clone(), session, number, stopping));
         };
         let peer = tunnel.add_peer(name, token.edge_key, PeerKind::Edge, Box::new(on_session));
         let at = |port| HostPort { host: host.to_owned(), port };
@@ -264,11 +268,18 @@ impl EdgeLink {
     }
 }
 
-async fn keep_talking(hub: Arc<Hub>, link: Weak<LinkState>, session: Arc<Session>, number: usize) {
+/// `stopping` is cancelled when the edge says that it is leaving.
+async fn keep_talking(
+    hub: Arc<Hub>,
+    link: Weak<LinkState>,
+    session: Arc<Session>,
+    number: usize,
+    stopping: CancellationToken,
+) {
     let Some(link) = link.upgrade() else { return };
     let talking = async {
         loop {
-            let ended = talk(&hub, &link, &session, number).await;
+            let ended = talk(&hub, &link, &session, number, &stopping).await;
             tracing::debug!("the control channel has ended: {ended:?}");
             tokio::time::sleep(REOPEN_AFTER).await;
         }
@@ -280,11 +291,17 @@ async fn keep_talking(hub: Arc<Hub>, link: Weak<LinkState>, session: Arc<Session
     link.talk.lock().take_if(|talk| Arc::ptr_eq(&talk.session, &session));
 }
 
-async fn talk(hub: &Hub, link: &LinkState, session: &Arc<Session>, number: usize) -> io::Result<()> {
+async fn talk(
+    hub: &Hub,
+    link: &LinkState,
+    session: &Arc<Session>,
+    number: usize,
+    stopping: &CancellationToken,
+) -> io::Result<()> {
     let stream = opening::open(session, &Opening::Control, Addresses::NONE)
         .await
         .map_err(|error| io::Error::other(error.to_string()))?;
-    let mut channel = Channel::new(stream);
+    let mut channel = Channel::new(stream, session.account());
     let (software, clock_offset, has_siblings) = channel.greet(hub.has_several_edges).await?;
     *link.talk.lock() = Some(Talk { session: session.clone(), software, clock_offset, has_siblings, verdicts: None });
     let (mut offers, mut health, mut challenges) =
@@ -322,6 +339,10 @@ async fn talk(hub: &Hub, link: &LinkState, session: &Arc<Session>, number: usize
                     if announced.routes.iter().any(|route| route.tls == TlsMode::Edge && route.host == HostPattern::Exact(host.clone())) && key_authorization.len() < 1024 {
                         hub.pass_on(Some(number), Message::Challenge { host, key_authorization });
                     }
+                    Vec::new()
+                }
+                Message::Leaving => {
+                    stopping.cancel();
                     Vec::new()
                 }
                 _ => Vec::new(),

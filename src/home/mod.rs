@@ -2,6 +2,7 @@
 
 mod docker;
 mod edge_link;
+mod held;
 mod offer;
 mod streams;
 
@@ -11,6 +12,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use edge_link::{EdgeLink, Hub, PipeThroughEdge};
+use held::Held;
 use offer::Offer;
 use tokio::sync::watch;
 
@@ -23,11 +25,14 @@ use crate::config::{Config, Gateway, PublicRoute, Role, Route, RouteId, TlsMode}
 use crate::fail;
 use crate::http::SitePlan;
 use crate::net::dial::Dial;
-use crate::routing::HostPattern;
+use crate::routing::{HostPattern, Hostname, Protocol};
 use crate::service::{Pipeline, PipelineOptions, Running};
+use crate::tunnel::Tunnel;
 
 /// A first connection takes less than this, so until then being offline is no news.
 const START_GRACE: Duration = Duration::from_secs(3);
+
+const DOCKER_WAIT: Duration = Duration::from_secs(10);
 
 pub struct Home {
     pipeline: Pipeline,
@@ -37,6 +42,7 @@ pub struct Home {
     hub: Arc<Hub>,
     edges: Vec<Arc<EdgeLink>>,
     containers: Option<watch::Receiver<docker::Found>>,
+    held: Held,
     label_problems: Vec<String>,
     /// Hosts that an edge has accepted, and that a CA can therefore reach.
     reachable: HashSet<HostPattern>,
@@ -46,7 +52,7 @@ pub struct Home {
 
 impl Home {
     /// `state` may be an error: a home needs the folder only for certificates and for `status`.
-    pub fn start(config: Config, state: Result<StateFolder>) -> Result<Self> {
+    pub async fn start(config: Config, state: Result<StateFolder>) -> Result<Self> {
         if config.home.tokens.is_empty() && config.gateway.is_none() {
             fail!("this home has no token"; "on the edge, run `doorstep invite NAME --host HOSTNAME`, and set DOORSTEP_TOKEN to what it prints");
         }
@@ -56,9 +62,14 @@ impl Home {
                 other.inspect_err(|error| tracing::warn!("status and reload will not work: {}", error.line())).ok()
             }
         };
-        let lock = state.as_ref().map(StateFolder::claim).transpose()?;
+        let lock = state.as_ref().map(StateFolder::claim_even_if_read_only).transpose()?;
+        let held = Held::load(state.as_ref().filter(|_| config.home.docker));
         let pipeline = Pipeline::start(PipelineOptions { role: Role::Home, config: &config, state, carrier: None })?;
-        let containers = config.home.docker.then(|| docker::watch(pipeline.changed.clone()));
+        let mut containers = config.home.docker.then(|| docker::watch(pipeline.changed.clone()));
+        // A route of the config must not be announced before the container that guards a part of it.
+        if let Some(containers) = &mut containers {
+            tokio::time::timeout(DOCKER_WAIT, containers.changed()).await.ok();
+        }
         let mut home = Self {
             hub: Hub::new(&pipeline, config.home.tokens.len() > 1),
             pipeline,
@@ -66,6 +77,7 @@ impl Home {
             effective: config.clone(),
             edges: Vec::new(),
             containers,
+            held,
             label_problems: Vec::new(),
             reachable: HashSet::new(),
             started: Instant::now(),
@@ -81,15 +93,36 @@ impl Home {
         Ok(home)
     }
 
-    fn with_container_routes(&self, config: &Config) -> (Config, Vec<String>) {
+    fn with_container_routes(&mut self, config: &Config) -> (Config, Vec<String>) {
         let mut effective = config.clone();
-        let found = self.containers.as_ref().map(|found| found.borrow().clone()).unwrap_or_default();
-        let mut problems = found.problems;
-        for route in found.routes {
-            let origin = route.origin.clone();
-            problems.extend(effective.add_route(route).err().map(|error| error.within(origin)));
-        }
+        let Some(found) = self.containers.as_ref().map(|found| found.borrow().clone()) else {
+            return (effective, Vec::new());
+        };
+        // What would refuse the whole config must cost only the container that asks for it.
+        let can_serve = |route: &Route| {
+            let PublicRoute { host, tls, .. } = &route.public;
+            if *tls == TlsMode::Home && self.pipeline.certificates.is_none() {
+                return Err(needs_state());
+            }
+            let is_callback_host = |name: &Hostname| *host == HostPattern::Exact(name.clone());
+            if *tls != TlsMode::Home
+                && config.oidc.values().flat_map(|login| &login.callback_host).any(is_callback_host)
+            {
+                return Err(callback_host_ends_elsewhere(host));
+            }
+            Ok(())
+        };
+        let problems = self.held.add_routes(Instant::now(), &mut effective, &found, &can_serve);
         (effective, problems.iter().map(Error::line).collect())
+    }
+
+    fn judge_again(&self) {
+        let offer = self.hub.offer.borrow().clone();
+        self.hub.udp_flows.lock().retain(|_, flow| {
+            let port = offer.port(Protocol::Udp, flow.port);
+            port.is_some_and(|port| port.target_for(flow.port).to_string() == flow.leads_to)
+        });
+        self.pipeline.proxy.judge_again();
     }
 
     /// What an edge has said against it, if any has.
@@ -145,7 +178,7 @@ impl Running for Home {
             match effective.routes.iter().find(|route| route.public.host == host) {
                 None => plans.push(SitePlan { route: PublicRoute::new(host, TlsMode::Home), dials: Vec::new() }),
                 Some(route) if route.public.tls != TlsMode::Home => {
-                    fail!("{}: \"{host}\" is this home's login callback host, so its TLS must end here", route.origin; "use tls = \"home\", or another callback_host")
+                    return Err(callback_host_ends_elsewhere(&host).within(&route.origin));
                 }
                 Some(_) => {}
             }
@@ -153,7 +186,7 @@ impl Running for Home {
         let ending_here: Vec<&PublicRoute> =
             plans.iter().map(|plan| &plan.route).filter(|route| route.tls == TlsMode::Home).collect();
         if !ending_here.is_empty() && self.pipeline.certificates.is_none() {
-            fail!("tls = \"home\" needs a state folder for its certificates"; "restart with --state DIR");
+            return Err(needs_state());
         }
         let hosts = ending_here.iter().map(|route| route.host.clone()).collect();
         let offer = Offer::new(&self.hub.offer.borrow(), &effective, &ending_here, change.apps.clone())?;
@@ -172,6 +205,7 @@ impl Running for Home {
             Arc::new(PipeThroughEdge { hub: self.hub.clone(), name: name.clone(), from: from.clone() })
         });
         self.pipeline.ports.apply(pipes);
+        self.judge_again();
         (self.config, self.effective, self.label_problems) = (config, effective, label_problems);
         Ok(())
     }
@@ -182,6 +216,9 @@ impl Running for Home {
 
     fn look(&mut self) -> Result<()> {
         self.hub.report_health();
+        if self.held.is_due(Instant::now()) {
+            self.pipeline.changed.notify_one();
+        }
         if self.config.gateway.is_some() && self.reachable.is_empty() && self.edges.iter().any(|edge| edge.is_online())
         {
             self.pipeline.changed.notify_one();
@@ -224,15 +261,8 @@ impl Running for Home {
             });
         }
         status.problems.extend(self.label_problems.iter().cloned());
-        status.totals.udp_flows = self.hub.udp_flows.in_use();
+        status.totals.udp_flows = self.hub.udp_flows.lock().count();
         status
-    }
-
-    fn traffic(&self) -> (u64, u64) {
-        self.edges
-            .iter()
-            .map(|edge| edge.uplink.tunnel.traffic())
-            .fold((0, 0), |sum, edge| (sum.0 + edge.0, sum.1 + edge.1))
     }
 
     fn conditions(&self) -> BTreeSet<(bool, String)> {
@@ -252,7 +282,21 @@ impl Running for Home {
         Some((dials.first()?.route.public.tls, dials.iter().map(|dial| dial.clone() as Arc<dyn Dial>).collect()))
     }
 
-    fn close_tunnels(&self) {
-        self.edges.iter().for_each(|edge| edge.uplink.tunnel.close());
+    fn tunnels(&self) -> Vec<&Arc<Tunnel>> {
+        self.edges.iter().map(|edge| &edge.uplink.tunnel).collect()
     }
+
+    fn release(&mut self, route: &RouteId) -> Result<()> {
+        self.held.release(route)?;
+        self.refresh()
+    }
+}
+
+fn needs_state() -> Error {
+    Error::new("tls = \"home\" needs a state folder for its certificates").help("restart with --state DIR")
+}
+
+fn callback_host_ends_elsewhere(host: &HostPattern) -> Error {
+    Error::new(format!("\"{host}\" is this home's login callback host, so its TLS must end here"))
+        .help("use tls = \"home\", or another callback_host")
 }

@@ -1,15 +1,18 @@
 //! What a home offers: the announcement for its edges, and what stands behind each entry.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
+use std::net::IpAddr;
 
 use aws_lc_rs::digest::{SHA256, digest};
 use base64::prelude::{BASE64_STANDARD, Engine};
 
 use crate::base::{Context, Result};
 use crate::config::{Config, Pipe, Port, PublicPort, PublicRoute, RouteId, TlsMode};
+use crate::net::dial::Purpose;
 use crate::routing::{HostPattern, PathPrefix, Protocol};
 use crate::service::Apps;
 use crate::tunnel::control::Message;
+use crate::tunnel::opening::Opening;
 
 #[derive(Default)]
 pub struct Offer {
@@ -69,6 +72,22 @@ impl Offer {
 
     pub fn has_other_rules(&self, host: &HostPattern, digest: Option<&String>) -> bool {
         self.rules_digests.get(host).is_some_and(|ours| Some(ours) != digest)
+    }
+
+    /// Whether a stream that is open may stay so. The edge judges it too, but may be an older one.
+    pub fn still_has(&self, opening: &Opening, visitor: IpAddr) -> bool {
+        match opening {
+            Opening::Route { route, purpose, .. } => {
+                let is_passthrough = matches!(purpose, Purpose::Raw | Purpose::PlainHttp);
+                let mode = if is_passthrough { TlsMode::Passthrough } else { TlsMode::Edge };
+                self.apps.get(route).and_then(|dials| dials.first()).is_some_and(|dial| dial.route.public.tls == mode)
+            }
+            Opening::Port { port } => {
+                self.port(Protocol::Tcp, *port).is_some_and(|own| own.public.addresses.admit(visitor))
+            }
+            Opening::ServePipe { name, user } => Pipe::offered(&self.pipes, name, user).is_some(),
+            _ => false,
+        }
     }
 
     pub fn public_ports(&self) -> impl Iterator<Item = &PublicPort> {

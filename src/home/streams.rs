@@ -1,14 +1,16 @@
 //! What an edge may ask of a home. It names an entry of our own config, and never an address.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use parking_lot::Mutex;
+use tokio_util::sync::CancellationToken;
 
 use super::edge_link::Hub;
 use crate::apps::{Direct, Transport};
+use crate::base::memory::Need;
 use crate::config::{Gateway, Pipe, TlsMode};
-use crate::ingress::{Door, Flows};
+use crate::http::{Caller, costs};
+use crate::ingress::{Door, Terms};
 use crate::net::dial::{Dial, DialError, Purpose};
 use crate::net::{Addresses, BoxStream, Buffered, proxy_header};
 use crate::routing::Protocol;
@@ -16,41 +18,33 @@ use crate::tunnel::Session;
 use crate::tunnel::datagram::Datagram;
 use crate::tunnel::opening::{Opened, Opening};
 
-const EXPIRE_EVERY: Duration = Duration::from_secs(1);
-
-/// By the edge's port and the public port.
-type UdpFlows = Mutex<Flows<(u16, u16)>>;
-
-pub async fn serve_edge(hub: Arc<Hub>, session: Arc<Session>) {
-    let flows = Arc::<UdpFlows>::default();
-    let (flow_hub, flow_session, flow_table) = (hub.clone(), Arc::downgrade(&session), Arc::downgrade(&flows));
+pub async fn serve_edge(hub: Arc<Hub>, session: Arc<Session>, edge: usize, stopping: CancellationToken) {
+    // The flows of the session before this one would answer into nothing.
+    hub.udp_flows.lock().retain(|(other, ..), _| *other != edge);
+    let (flow_hub, flow_session) = (hub.clone(), Arc::downgrade(&session));
     session.on_datagram(Box::new(move |datagram| {
-        if let Some((session, flows)) = flow_session.upgrade().zip(flow_table.upgrade()) {
-            serve_datagram(&flow_hub, session, &flows, &datagram);
+        if let Some(session) = flow_session.upgrade() {
+            serve_datagram(&flow_hub, session, edge, &datagram);
         }
     }));
-    let expire = async {
-        loop {
-            tokio::time::sleep(EXPIRE_EVERY).await;
-            flows.lock().expire(Instant::now());
-        }
-    };
-    tokio::select! {
-        () = accept(&hub, &session, |hub, stream, _| serve_stream(hub, stream)) => {}
-        () = expire => {}
-    }
+    accept(&hub, &session, |hub, stream, _| serve_stream(hub, stream, stopping.clone())).await;
 }
 
 /// Another tool's gateway sends its port 80 as HTTP, and its port 443 behind a PROXY header.
 pub async fn serve_gateway(hub: Arc<Hub>, session: Arc<Session>) {
     let serve = |hub: Arc<Hub>, stream, port| async move {
-        let gateway = Addresses { visitor: (Gateway::ADDRESS, 0).into(), local: (Gateway::OUR_ADDRESS, port).into() };
-        if port == Gateway::HTTP_PORT {
-            return hub.front.serve(stream, gateway, Door::Http).await;
-        }
-        let (mut stream, patience) = (Buffered::new(stream), hub.front.proxy.settings.load().limits.header_timeout);
-        if let Ok(Ok(header)) = tokio::time::timeout(patience, proxy_header::read(&mut stream)).await {
-            hub.front.serve(Box::new(stream), header.addresses.unwrap_or(Addresses::NONE), Door::Https).await;
+        let mut stream = Buffered::new(stream);
+        let (addresses, door) = if port == Gateway::HTTP_PORT {
+            let (visitor, local) = ((Gateway::ADDRESS, 0).into(), (Gateway::OUR_ADDRESS, port).into());
+            (Addresses { visitor, local }, Door::Http)
+        } else {
+            let patience = hub.front.proxy.settings.load().limits.header_timeout;
+            let Ok(Ok(header)) = tokio::time::timeout(patience, proxy_header::read(&mut stream)).await else { return };
+            (header.addresses.unwrap_or(Addresses::NONE), Door::Https)
+        };
+        let caller = hub.front.caller(addresses);
+        if let Some(_memory) = caller.account.take(costs::CONNECTION, Need::Start) {
+            hub.front.serve(Box::new(stream), caller, door).await;
         }
     };
     accept(&hub, &session, serve).await;
@@ -70,12 +64,17 @@ async fn accept<F: Future<Output = ()> + Send + 'static>(
     }
 }
 
-async fn serve_stream(hub: Arc<Hub>, stream: BoxStream) {
+async fn serve_stream(hub: Arc<Hub>, stream: BoxStream, stopping: CancellationToken) {
     let Some(opened) = Opened::read(stream).await else { return };
-    let (offer, settings, addresses) =
-        (hub.offer.borrow().clone(), hub.front.proxy.settings.load_full(), opened.addresses);
-    let mut idle = settings.limits.stream_timeout;
-    let dialed = match &opened.opening {
+    let (addresses, opening) = (opened.addresses, opened.opening.clone());
+    let caller = Caller { stopping, ..hub.front.caller(addresses) };
+    let Some(_memory) = caller.account.take(costs::CONNECTION, Need::Start) else {
+        return opened.refuse(DialError::Busy).await;
+    };
+    let changes = hub.front.proxy.changes();
+    let offer = hub.offer.borrow().clone();
+    let mut idle = hub.front.proxy.settings.load().limits.stream_timeout;
+    let dialed = match &opening {
         Opening::Route { route, rules_digest, purpose, .. }
             if *purpose != Purpose::ForwardAuth && offer.has_other_rules(&route.host, rules_digest.as_ref()) =>
         {
@@ -87,9 +86,9 @@ async fn serve_stream(hub: Arc<Hub>, stream: BoxStream) {
                 (Some(dial), _) if dial.route.public.tls != TlsMode::Home => dial.dial(*purpose, addresses).await,
                 (_, Purpose::Raw | Purpose::PlainHttp) if offer.ends_here(&route.host) => {
                     let door = if *purpose == Purpose::Raw { Door::Https } else { Door::Http };
-                    drop((offer, settings));
+                    drop(offer);
                     if let Some(stream) = opened.accept().await {
-                        hub.front.serve(stream, addresses, door).await;
+                        hub.front.serve(stream, caller, door).await;
                     }
                     return;
                 }
@@ -105,30 +104,28 @@ async fn serve_stream(hub: Arc<Hub>, stream: BoxStream) {
         }
         _ => Err(DialError::NotOffered),
     };
-    drop((offer, settings));
-    opened.join(dialed, idle).await;
+    drop(offer);
+    let withdrawn = changes.until_withdrawn(|| hub.offer.borrow().still_has(&opening, addresses.visitor.ip()));
+    opened.join(dialed, idle, &caller.account, &caller.stopping, withdrawn).await;
 }
 
-fn serve_datagram(hub: &Hub, session: Arc<Session>, flows: &UdpFlows, datagram: &Datagram) {
-    let key @ (edge_port, port) = (datagram.source_port, datagram.destination_port);
-    let (mut flows, offer) = (flows.lock(), hub.offer.borrow().clone());
-    let Some(own) = offer.port(Protocol::Udp, port) else { return };
+fn serve_datagram(hub: &Hub, session: Arc<Session>, edge: usize, datagram: &Datagram) {
+    let (edge_port, port) = (datagram.source_port, datagram.destination_port);
+    let (key, mut flows) = ((edge, edge_port, port), hub.udp_flows.lock());
     if flows.send(&key, &datagram.payload, Instant::now()) {
         return;
     }
-    let limits = &hub.front.proxy.settings.load().limits;
-    let take = || hub.udp_flows.take(None, limits.udp_flows, limits.udp_flows);
-    let ticket = take().or_else(|| {
-        flows.make_room(|_| true);
-        take()
-    });
-    let Some(ticket) = ticket else { return };
-    let terms = (ticket, own.public.idle_timeout().unwrap_or(limits.udp_timeout));
-    flows.open(
-        key,
-        &datagram.payload,
-        terms,
-        move |reply| session.send_datagram(port, edge_port, reply),
-        |reply| Direct.open_flow(own.target_for(port), reply),
-    );
+    let offer = hub.offer.borrow().clone();
+    let Some(own) = offer.port(Protocol::Udp, port) else { return };
+    let (target, limits) = (own.target_for(port), &hub.front.proxy.settings.load().limits);
+    let terms = Terms {
+        node: edge.to_string(),
+        port,
+        visitor: None,
+        leads_to: target.to_string(),
+        idle_timeout: own.public.idle_timeout().unwrap_or(limits.udp_timeout),
+        account: session.account().clone(),
+    };
+    let reply = move |reply: &[u8]| session.send_datagram(port, edge_port, reply);
+    flows.open(key, &datagram.payload, terms, limits, reply, |reply| Direct.open_flow(target, reply));
 }

@@ -5,7 +5,8 @@ use std::io::{self, Write};
 use std::net::IpAddr;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::Path;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::time::Duration;
 
@@ -13,10 +14,13 @@ use crate::base::{Context, Result};
 
 /// When the disk cannot keep up, lines are dropped and counted; a request never waits.
 const QUEUE: usize = 4096;
+/// A line of escaped bytes can be a hundred times the usual length.
+const QUEUE_BYTES: usize = 4 << 20;
 const MAX_FIELD: usize = 2048;
 
 pub struct AccessLog {
     lines: SyncSender<String>,
+    queued_bytes: Arc<AtomicUsize>,
     pub dropped: AtomicU64,
 }
 
@@ -41,12 +45,13 @@ impl AccessLog {
             .transpose()
             .context(format_args!("cannot open the access log {}", path.display()))?;
         let (lines, queue) = sync_channel(QUEUE);
-        let path = path.to_owned();
+        let (path, queued_bytes) = (path.to_owned(), Arc::<AtomicUsize>::default());
+        let queued = queued_bytes.clone();
         std::thread::Builder::new()
             .name("access-log".to_owned())
-            .spawn(move || write_lines(&path, file, &queue))
+            .spawn(move || write_lines(&path, file, &queue, &queued))
             .context("cannot start the access log")?;
-        Ok(Self { lines, dropped: 0.into() })
+        Ok(Self { lines, queued_bytes, dropped: 0.into() })
     }
 
     pub fn write(&self, entry: &Entry<'_>) {
@@ -67,7 +72,9 @@ impl AccessLog {
             "{visitor} - {user} [{time}] \"{request}\" {status} {bytes} \"{referer}\" \"{agent}\" \"{host}\" {:.3}\n",
             took.as_secs_f64()
         );
-        if self.lines.try_send(line).is_err() {
+        let length = line.len();
+        if self.queued_bytes.fetch_add(length, Relaxed) > QUEUE_BYTES || self.lines.try_send(line).is_err() {
+            self.queued_bytes.fetch_sub(length, Relaxed);
             self.dropped.fetch_add(1, Relaxed);
         }
     }
@@ -90,7 +97,7 @@ fn append_to(path: &Path) -> io::Result<File> {
     OpenOptions::new().append(true).create(true).mode(0o640).open(path)
 }
 
-fn write_lines(path: &Path, mut file: Option<File>, queue: &Receiver<String>) {
+fn write_lines(path: &Path, mut file: Option<File>, queue: &Receiver<String>, queued_bytes: &AtomicUsize) {
     while let Ok(first) = queue.recv() {
         let batch: String = std::iter::once(first).chain(queue.try_iter().take(QUEUE)).collect();
         if path == Path::new("-") {
@@ -102,6 +109,7 @@ fn write_lines(path: &Path, mut file: Option<File>, queue: &Receiver<String>) {
                 file.filter(|file| inode(file.metadata()) == inode(path.metadata())).or_else(|| append_to(path).ok());
             file.take_if(|file| file.write_all(batch.as_bytes()).is_err());
         }
+        queued_bytes.fetch_sub(batch.len(), Relaxed);
         // Under load this gathers many lines into one write, and spares each request a wake-up.
         std::thread::sleep(Duration::from_millis(10));
     }

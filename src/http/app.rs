@@ -44,7 +44,7 @@ pub async fn send_head(
     is_https: bool,
 ) -> Result<(Writer, Reader), Broken> {
     match connection {
-        AppConnection::Http1 { wire, .. } => {
+        AppConnection::Http1 { wire } => {
             let is_chunked = head.headers.contains_key(header::TRANSFER_ENCODING);
             let mut session = Box::new(HttpSession::new(wire.boxed()));
             session.write_request_header(head).await?;

@@ -1,20 +1,25 @@
 //! Moves one request's body to the app and its response to the visitor, both at once.
 
-use std::pin::pin;
+use std::pin::{Pin, pin};
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use http::{StatusCode, header};
 use pingora_http::{RequestHeader, ResponseHeader};
 use tokio::io::AsyncWriteExt;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, Sleep, sleep, timeout};
+use tokio_util::sync::CancellationToken;
 
 use super::app::{self, Broken, Event, Reader, Writer};
-use super::headers;
 use super::pool::AppConnection;
 use super::visitor::{Gone, Piece, Visitor};
+use super::wire::{HeadLimit, Wire};
+use super::{Backend, costs, headers};
 use crate::access::Pass;
+use crate::base::memory::{Charge, Need};
 use crate::config::{Limits, PublicRoute};
-use crate::net::dial::{Dial, Reach};
+use crate::net::Stream;
+use crate::net::dial::Reach;
 
 /// How often a quiet exchange looks at its deadlines.
 const LOOK_EVERY: Duration = Duration::from_millis(500);
@@ -22,6 +27,8 @@ const LOOK_EVERY: Duration = Duration::from_millis(500);
 const HOME_SILENCE: Duration = Duration::from_secs(15);
 /// A visitor that has half-closed has most likely left.
 const AFTER_HALF_CLOSE: Duration = Duration::from_secs(30);
+/// Interim answers at once. One more is allowed at each look, for an app that reports its progress.
+const MAX_INTERIM: u32 = 16;
 
 pub enum Finished {
     Done {
@@ -41,6 +48,10 @@ pub enum Failed {
     AppBroke(Broken),
     AppTooSlow,
     HomeSilent,
+    TooManyInterim,
+    NoMemory,
+    /// It would never finish, and one end is stopping.
+    Endless,
 }
 
 impl From<Gone> for Failed {
@@ -60,7 +71,10 @@ pub struct Exchange<'a> {
     pub route: &'a PublicRoute,
     pub pass: &'a Pass,
     pub limits: &'a Limits,
-    pub dial: &'a dyn Dial,
+    pub backend: &'a Backend,
+    pub stopping: &'a CancellationToken,
+    /// Nothing yet, or [`costs::TRANSFER`].
+    pub transfer: &'a mut Charge,
     /// Whether the request could go to another target instead of waiting for a silent home.
     pub can_go_elsewhere: &'a (dyn Fn() -> bool + Sync),
 }
@@ -77,6 +91,29 @@ struct Progress {
     is_unflushed: bool,
     has_moved: bool,
     quiet_for: Duration,
+    recent_interim: u32,
+    is_endless: bool,
+}
+
+/// What an exchange holds beyond the estimates that it was admitted on.
+struct Meter {
+    wires: [Option<Wire>; 2],
+    in_kernel: Charge,
+    heads: Charge,
+}
+
+impl Meter {
+    /// Ends an exchange that has stalled, if its visitor holds too much.
+    fn look(&mut self, quiet_for: Duration) -> Result<(), Failed> {
+        let in_kernel: usize = self.wires.iter().flatten().map(|wire| wire.backlog().in_kernel).sum();
+        self.in_kernel.record(in_kernel.saturating_sub(costs::TRANSFER_IN_KERNEL));
+        let has_stalled = self.in_kernel.bytes() > 0 && quiet_for >= 2 * LOOK_EVERY;
+        if has_stalled && self.in_kernel.is_overdrawn() { Err(Failed::NoMemory) } else { Ok(()) }
+    }
+
+    fn end_head(&self) -> Option<HeadLimit> {
+        self.wires[1].as_ref()?.end_head()
+    }
 }
 
 impl Exchange<'_> {
@@ -85,6 +122,7 @@ impl Exchange<'_> {
         let awaits_continue = is_uploading && headers::has_token(&head.headers, header::EXPECT, "100-continue");
         let wants_upgrade = head.headers.contains_key(header::UPGRADE);
         let mut progress = Progress { is_uploading, awaits_continue, ..Progress::default() };
+        let mut meter = self.meter(connection);
         let (mut writer, mut reader) =
             timeout(self.limits.app_timeout, app::send_head(connection, head, is_uploading, self.route.https))
                 .await
@@ -103,7 +141,8 @@ impl Exchange<'_> {
                     if matches!(&event, Ok(Event::Head { head, .. }) if head.status == StatusCode::SWITCHING_PROTOCOLS && !wants_upgrade) {
                         return Err(Broken(None).into());
                     }
-                    timeout(self.limits.visitor_timeout, self.pass_on(event?, &mut progress)).await.map_err(|_| Failed::VisitorTooSlow)??;
+                    let event = self.count(event, &mut progress, &mut meter)?;
+                    self.pass_on_in_time(event, &mut progress, &mut meter, look.as_mut()).await?;
                     if self.visitor.status == Some(StatusCode::SWITCHING_PROTOCOLS) {
                         return Ok(Finished::Upgraded { from_visitor: self.visitor.take_early_bytes(), from_app: reader.take_early_bytes() });
                     }
@@ -117,6 +156,7 @@ impl Exchange<'_> {
                 () = &mut look => {
                     look.as_mut().reset(Instant::now() + LOOK_EVERY);
                     self.check_deadlines(&mut progress, is_writing).await?;
+                    meter.look(progress.quiet_for)?;
                     continue;
                 }
             }
@@ -125,6 +165,76 @@ impl Exchange<'_> {
         let is_reusable =
             !(progress.is_spoiled || progress.is_uploading || writer.is_busy()) && Reader::is_reusable(&mut reader);
         Ok(Finished::Done { is_reusable })
+    }
+
+    fn meter(&self, connection: &mut AppConnection) -> Meter {
+        let account = self.transfer.account();
+        let mut app = None;
+        if let AppConnection::Http1 { wire } = connection {
+            wire.charge_to(account);
+            wire.begin_head(usize::MAX, account);
+            app = Some(wire.clone());
+        }
+        Meter { wires: [self.visitor.wire(), app], in_kernel: account.open(), heads: account.open() }
+    }
+
+    /// Charges for what the app has sent, and for the body that its head announces.
+    fn count<'e>(
+        &mut self,
+        event: Result<Event<'e>, Broken>,
+        progress: &mut Progress,
+        meter: &mut Meter,
+    ) -> Result<Event<'e>, Failed> {
+        let event = event.map_err(|broken| meter.end_head().map_or(broken.into(), |_| Failed::NoMemory))?;
+        let (Event::Informational(head) | Event::Head { head, .. }) = &event else { return Ok(event) };
+        if !meter.heads.add(costs::of_head(&head.headers), Need::Continue) {
+            return Err(Failed::NoMemory);
+        }
+        let Event::Head { is_last, .. } = &event else {
+            progress.recent_interim += 1;
+            return if progress.recent_interim > MAX_INTERIM { Err(Failed::TooManyInterim) } else { Ok(event) };
+        };
+        meter.end_head();
+        let length = headers::content_length(&head.headers);
+        let has_body = !is_last && head.status != StatusCode::SWITCHING_PROTOCOLS;
+        let is_large = has_body && length.is_none_or(|length| length > costs::SMALL_BODY);
+        if is_large && !self.transfer.resize(costs::TRANSFER, Need::Start) {
+            return Err(Failed::NoMemory);
+        }
+        if headers::names_connection_sign_in(&head.headers, header::WWW_AUTHENTICATE) {
+            self.backend.signs_in_connections.store(true, Relaxed);
+        }
+        let kind = head.headers.get(header::CONTENT_TYPE).map(http::HeaderValue::as_bytes).unwrap_or_default();
+        let is_live = kind.starts_with(b"text/event-stream") || kind.starts_with(b"multipart/x-mixed-replace");
+        progress.is_endless = is_live && length.is_none();
+        Ok(event)
+    }
+
+    async fn pass_on_in_time(
+        &mut self,
+        event: Event<'_>,
+        progress: &mut Progress,
+        meter: &mut Meter,
+        mut look: Pin<&mut Sleep>,
+    ) -> Result<(), Failed> {
+        let (patience, mut waited) = (self.limits.visitor_timeout, Duration::ZERO);
+        let (is_endless, stopping, backend) = (progress.is_endless, self.stopping, self.backend);
+        let mut passing = pin!(self.pass_on(event, progress));
+        loop {
+            tokio::select! {
+                biased;
+                () = &mut look => look.as_mut().reset(Instant::now() + LOOK_EVERY),
+                passed = &mut passing => return passed,
+            }
+            if is_endless && is_stopping(stopping, backend) {
+                return Err(Failed::Endless);
+            }
+            if waited >= patience {
+                return Err(Failed::VisitorTooSlow);
+            }
+            meter.look(waited)?;
+            waited += LOOK_EVERY;
+        }
     }
 
     /// An app that has said yes early still wants the rest; one that has said no does not.
@@ -146,6 +256,7 @@ impl Exchange<'_> {
                 writer.queue(data);
             }
             Piece::End(trailers) => {
+                let trailers = trailers.map(|trailers| headers::without_forged_trailers(trailers, self.route));
                 (progress.is_uploading, progress.is_spoiled) = (false, writer.queue_end(trailers).is_err())
             }
             Piece::HalfClosed => {
@@ -185,6 +296,10 @@ impl Exchange<'_> {
     async fn check_deadlines(&mut self, progress: &mut Progress, is_writing: bool) -> Result<(), Failed> {
         progress.quiet_for =
             if std::mem::take(&mut progress.has_moved) { Duration::ZERO } else { progress.quiet_for + LOOK_EVERY };
+        progress.recent_interim = progress.recent_interim.saturating_sub(1);
+        if progress.is_endless && is_stopping(self.stopping, self.backend) {
+            return Err(Failed::Endless);
+        }
         let has_no_answer = self.visitor.status.is_none();
         if has_no_answer && std::mem::take(&mut progress.awaits_continue) {
             // The app does not know `Expect`, and the visitor is waiting for it.
@@ -199,7 +314,7 @@ impl Exchange<'_> {
         match progress.quiet_for {
             quiet
                 if has_no_answer
-                    && self.dial.reach() == Reach::Offline
+                    && self.backend.dial.reach() == Reach::Offline
                     && (quiet >= HOME_SILENCE || (self.can_go_elsewhere)()) =>
             {
                 Err(Failed::HomeSilent)
@@ -210,4 +325,8 @@ impl Exchange<'_> {
             _ => Ok(()),
         }
     }
+}
+
+fn is_stopping(stopping: &CancellationToken, backend: &Backend) -> bool {
+    stopping.is_cancelled() || backend.dial.reach() == Reach::Leaving
 }

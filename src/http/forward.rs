@@ -1,6 +1,7 @@
 //! Gets an admitted request to one of its site's targets, and to another only where that is safe.
 
 use std::net::IpAddr;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 
 use bytes::{Bytes, BytesMut};
@@ -9,21 +10,27 @@ use pingora_http::RequestHeader;
 
 use super::app::Broken;
 use super::exchange::{Exchange, Failed, Finished};
-use super::pool::{AppConnection, Pool};
+use super::pool::{AppConnection, Pool, Window};
+use super::unread_body::{self, Afterwards};
 use super::visitor::Visitor;
-use super::{Connection, Site, headers};
+use super::{Backend, Connection, Site, costs, headers};
 use crate::access::Pass;
+use crate::base::memory::{Account, Charge, Need};
 use crate::config::Limits;
-use crate::net::dial::{DialError, Purpose, Reach};
+use crate::net::dial::{Dial, DialError, Purpose, Reach};
 use crate::net::page::Page;
 use crate::net::{Addresses, BoxStream, Buffered};
 
 /// Both sides after a 101, each with what it had sent early.
-pub type Upgrade = (BoxStream, BoxStream);
+pub struct Joined {
+    pub visitor: BoxStream,
+    pub app: BoxStream,
+    pub way: Arc<dyn Dial>,
+}
 
 pub enum Forwarded {
     Over,
-    Upgraded(Upgrade),
+    Upgraded(Joined),
     /// The route changed while the request waited, so it has to pass the rules again.
     RouteChanged,
 }
@@ -62,6 +69,7 @@ pub struct Forward<'a> {
     pub pass: &'a Pass,
     pub limits: &'a Limits,
     pub addresses: Addresses,
+    pub account: &'a Account,
     /// This is port 80 of a host whose TLS ends further on.
     pub is_for_port_80: bool,
     pub may_start_over: bool,
@@ -77,12 +85,17 @@ impl Forward<'_> {
     ) -> Result<Forwarded, Page> {
         let purpose = self.purpose(visitor.head(), &head);
         let can_repeat = head.method.is_idempotent() && !visitor.has_unread_body();
+        let mut transfer = self.take_transfer(visitor, &head)?;
+        let (window, _window_memory) = self.take_window(purpose)?;
+        let afterwards = match purpose {
+            Purpose::Http2 => Afterwards::Share,
+            _ => match unread_body::afterwards(visitor, &head).await {
+                Ok(afterwards) => afterwards,
+                Err(gone) => return give_up(visitor, gone.into()).map(|()| Forwarded::Over),
+            },
+        };
         // NTLM and Negotiate sign in a connection, so it must never serve another visitor.
-        let signs_in_connection = head.headers.get(header::AUTHORIZATION).is_some_and(|value| {
-            [&b"ntlm "[..], b"negotiate "].iter().any(|scheme| {
-                value.as_bytes().get(..scheme.len()).is_some_and(|start| start.eq_ignore_ascii_case(scheme))
-            })
-        });
+        let signs_in_connection = headers::names_connection_sign_in(&head.headers, header::AUTHORIZATION);
         let is_private = self.site.route.proxy_protocol || self.is_for_port_80 || signs_in_connection;
         let mut attempts = self.site.attempts(self.limits.offline_wait);
         let (mut first_head, mut sends) = (Some(head), 0);
@@ -93,27 +106,39 @@ impl Forward<'_> {
             }
             let index = index.map_err(unreachable_page)?;
             let backend = &self.site.backends[index];
-            let private = self.connection.private_pools.get(self.site, index, self.addresses.visitor.ip(), is_private);
-            let pool = private.as_deref().unwrap_or(&backend.pool);
-            let pooled = pool.take(purpose, can_repeat).filter(|_| sends + 1 < MAX_SENDS);
+            let afterwards = match afterwards {
+                // Closing would undo the sign-in, and the servers that offer one drain a body.
+                Afterwards::Close if backend.signs_in_connections.load(Relaxed) => Afterwards::KeepPrivate,
+                other => other,
+            };
+            let visitor_address = self.addresses.visitor.ip();
+            let needs_own_pool = is_private || afterwards == Afterwards::KeepPrivate;
+            let own_pool = self.connection.private_pools.get(self.site, index, visitor_address, needs_own_pool);
+            let shared_pool = (!is_private).then_some(&backend.pool);
+            // Whatever has been private stays so. An HTTP/2 connection has nothing left over from a body.
+            let pool = match (own_pool.as_deref(), shared_pool) {
+                (Some(own), _) if is_private || purpose != Purpose::Http2 => own,
+                _ => &backend.pool,
+            };
+            let take = |pool: &Pool| pool.take(purpose, window, can_repeat);
+            let pooled = take(pool).or_else(|| take(shared_pool?)).filter(|_| sends + 1 < MAX_SENDS);
             let was_pooled = pooled.is_some();
             let mut connection = match pooled {
                 Some(connection) => connection,
-                None => {
-                    match Box::pin(async { pool.adopt(backend.connect(purpose, self.addresses).await?, purpose).await })
-                        .await
-                    {
-                        Ok(connection) => connection,
-                        Err(error) => {
-                            attempts.failed(index, error).await;
-                            continue;
-                        }
+                None => match Box::pin(self.connect(backend, pool, purpose, window)).await {
+                    Ok(connection) => connection,
+                    Err(error) => {
+                        attempts.failed(index, error).await;
+                        continue;
                     }
-                }
+                },
             };
             let mut head = first_head.take().or_else(|| make_head(visitor)).ok_or_else(broken_page)?;
             if purpose == Purpose::Http2 && headers::has_token(&visitor.head().headers, header::TE, "trailers") {
                 head.insert_header(header::TE, "trailers").map_err(|_| broken_page())?;
+            }
+            if afterwards == Afterwards::Close {
+                head.insert_header("Connection", "close").map_err(|_| broken_page())?;
             }
             sends += 1;
             let may_repeat = can_repeat && sends < MAX_SENDS;
@@ -123,7 +148,9 @@ impl Forward<'_> {
                 route: &self.site.route,
                 pass: self.pass,
                 limits: self.limits,
-                dial: &*backend.dial,
+                backend,
+                stopping: &self.connection.stopping,
+                transfer: &mut transfer,
                 can_go_elsewhere: &can_go_elsewhere,
             };
             let cut_off = connection.cut_off();
@@ -136,20 +163,47 @@ impl Forward<'_> {
             };
             match outcome {
                 Ok(Finished::Done { is_reusable }) => {
-                    if is_reusable && backend.dial.reach() != Reach::Leaving {
+                    if is_reusable && afterwards != Afterwards::Close && backend.dial.reach() != Reach::Leaving {
                         pool.put(connection);
                     }
                     return Ok(Forwarded::Over);
                 }
                 Ok(Finished::Upgraded { from_visitor, from_app }) => {
-                    return Ok(upgrade(visitor, from_visitor, connection, from_app)
-                        .map_or(Forwarded::Over, Forwarded::Upgraded));
+                    let joined = join(visitor, from_visitor, connection, from_app, backend);
+                    return Ok(joined.map_or(Forwarded::Over, Forwarded::Upgraded));
                 }
                 Err(Failed::AppBroke(_)) if visitor.status.is_none() && may_repeat && was_pooled => {}
                 Err(Failed::HomeSilent) if visitor.status.is_none() && may_repeat => {}
                 Err(failure) => return give_up(visitor, failure).map(|()| Forwarded::Over),
             }
         }
+    }
+
+    async fn connect(
+        &self,
+        backend: &Backend,
+        pool: &Pool,
+        purpose: Purpose,
+        window: Window,
+    ) -> Result<AppConnection, DialError> {
+        pool.adopt(backend.connect(purpose, self.addresses).await?, purpose, window).await
+    }
+
+    /// A request that changes something is never refused after the app has run it, so it pays for
+    /// a large answer in advance.
+    fn take_transfer(&self, visitor: &Visitor, head: &RequestHeader) -> Result<Charge, Page> {
+        if head.method.is_safe() && !visitor.has_unread_body() {
+            return Ok(self.account.open());
+        }
+        self.account.take(costs::TRANSFER, Need::Start).ok_or_else(costs::refusal)
+    }
+
+    fn take_window(&self, purpose: Purpose) -> Result<(Window, Option<Charge>), Page> {
+        if purpose != Purpose::Http2 {
+            return Ok((Window::Narrow, None));
+        }
+        let take = |window, need| Some((window, Some(self.account.take(window as usize, need)?)));
+        take(Window::Wide, Need::Speed).or_else(|| take(Window::Narrow, Need::Start)).ok_or_else(costs::refusal)
     }
 
     fn is_site_replaced(&self) -> bool {
@@ -172,16 +226,26 @@ impl Forward<'_> {
     }
 }
 
-fn upgrade(visitor: &Visitor, from_visitor: Bytes, connection: AppConnection, from_app: Bytes) -> Option<Upgrade> {
-    let AppConnection::Http1 { wire, .. } = connection else { return None };
+fn join(
+    visitor: &Visitor,
+    from_visitor: Bytes,
+    connection: AppConnection,
+    from_app: Bytes,
+    backend: &Backend,
+) -> Option<Joined> {
+    let AppConnection::Http1 { wire } = connection else { return None };
     let side = |wire, early: Bytes| Box::new(Buffered::with_unread(wire, BytesMut::from(early))) as BoxStream;
-    Some((side(visitor.wire()?, from_visitor), side(wire, from_app)))
+    Some(Joined { visitor: side(visitor.wire()?, from_visitor), app: side(wire, from_app), way: backend.dial.clone() })
 }
 
 fn give_up(visitor: &mut Visitor, failure: Failed) -> Result<(), Page> {
     let page = match &failure {
         _ if visitor.status.is_some() => None,
-        Failed::VisitorGone => None,
+        Failed::VisitorGone | Failed::Endless => None,
+        Failed::NoMemory => Some(costs::refusal()),
+        Failed::TooManyInterim => {
+            Some(Page::error(StatusCode::BAD_GATEWAY, "app-broke", "the app sent too many interim answers"))
+        }
         Failed::VisitorTooSlow => {
             Some(Page::error(StatusCode::REQUEST_TIMEOUT, "visitor-timeout", "the rest of the request did not arrive"))
         }
@@ -221,6 +285,8 @@ fn unreachable_page(error: DialError) -> Page {
             Page::error(StatusCode::SERVICE_UNAVAILABLE, "home-offline", "the home that serves this site is offline")
                 .retry_after(5)
         }
+        DialError::Stopped => Page::error(StatusCode::SERVICE_UNAVAILABLE, "app-stopped", error).retry_after(5),
+        DialError::Busy => Page::busy(&error.to_string()),
         DialError::TimedOut => Page::error(StatusCode::GATEWAY_TIMEOUT, "app-timeout", error),
         _ => Page::error(StatusCode::BAD_GATEWAY, "app-unreachable", error),
     }

@@ -1,6 +1,8 @@
 //! What a proxy must change in a message's head, and nothing more.
 
-use std::net::IpAddr;
+use std::borrow::Cow;
+use std::net::{IpAddr, Ipv4Addr};
+use std::sync::Arc;
 
 use http::header::{
     CONNECTION, CONTENT_LENGTH, COOKIE, HOST, PROXY_AUTHENTICATE, PROXY_AUTHORIZATION, TE, TRANSFER_ENCODING, UPGRADE,
@@ -9,9 +11,11 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Version};
 use pingora_core::Result;
 use pingora_http::{RequestHeader, ResponseHeader};
 
+use super::Site;
 use crate::access::{Pass, is_identity_header, without_login_cookies};
 use crate::config::PublicRoute;
 use crate::net::Network;
+use crate::routing::Paths;
 
 const FORWARDED_FOR: &str = "X-Forwarded-For";
 const FORWARDED_PROTO: &str = "X-Forwarded-Proto";
@@ -59,6 +63,72 @@ impl Origin {
     }
 }
 
+/// What a host has that a forged header could get round.
+#[derive(Clone, Copy)]
+pub struct Guards {
+    asks_for_proof: bool,
+    has_several_paths: bool,
+}
+
+impl Guards {
+    pub fn of(paths: &Paths<Arc<Site>>) -> Self {
+        Self {
+            asks_for_proof: paths.values().any(|site| site.gate.asks_for_proof()),
+            has_several_paths: paths.values().any(|site| !site.route.path.is_root()),
+        }
+    }
+}
+
+/// CGI apps cannot tell `X_Real_IP` or `X.Real.IP` from `X-Real-IP`.
+fn dashed(name: &str) -> Cow<'_, str> {
+    let is_plain = |c: char| c.is_ascii_alphanumeric() || c == '-';
+    if name.chars().all(is_plain) { name.into() } else { name.replace(|c| !is_plain(c), "-").into() }
+}
+
+/// Whether an app could take this header of a visitor's for one that only we may write.
+fn is_forged(name: &HeaderName, origin: &Origin, guards: Guards) -> bool {
+    let read_as = dashed(name.as_str());
+    let is_disguised = read_as != name.as_str();
+    match &*read_as {
+        // A trusted proxy may do the signing in, for a host where we do none.
+        name if is_identity_header(name) => origin.proxy.is_none() || guards.asks_for_proof || is_disguised,
+        // Symfony, Zend and IIS take the path from these.
+        "x-original-url" | "x-original-uri" | "x-rewrite-url" => guards.has_several_paths,
+        "content-length" | "transfer-encoding" | "cdn-loop" => is_disguised,
+        // A proxy in front passes on whichever of these it does not set itself.
+        name => name.starts_with("x-forwarded-") || name == "forwarded" || name == "x-real-ip",
+    }
+}
+
+/// Removes every header that an app could read as `name`.
+fn remove_spellings(head: &mut RequestHeader, name: &str) {
+    let wanted = dashed(name);
+    let is_alike = |sent: &&HeaderName| dashed(sent.as_str()).eq_ignore_ascii_case(&wanted);
+    for sent in head.headers.keys().filter(is_alike).cloned().collect::<Vec<_>>() {
+        head.remove_header(&sent);
+    }
+}
+
+/// Some gRPC servers and frameworks merge trailers into the headers, after the rules have seen those.
+pub fn without_forged_trailers(mut trailers: HeaderMap, route: &PublicRoute) -> HeaderMap {
+    let stranger = Origin { visitor: Ipv4Addr::UNSPECIFIED.into(), is_secure: false, proxy: None };
+    let guards = Guards { asks_for_proof: true, has_several_paths: true };
+    let is_reserved = |name: &HeaderName| {
+        reserved_by(route).any(|reserved| dashed(reserved.as_str()).eq_ignore_ascii_case(&dashed(name.as_str())))
+    };
+    let forged = trailers.keys().filter(|name| is_forged(name, &stranger, guards) || is_reserved(name));
+    for name in forged.cloned().collect::<Vec<_>>() {
+        trailers.remove(name);
+    }
+    trailers
+}
+
+/// The names that a route sets or removes, itself or through its auth server.
+fn reserved_by(route: &PublicRoute) -> impl Iterator<Item = &crate::config::HeaderName> {
+    let edits = &route.request_headers;
+    route.access.forward_auth_headers.iter().chain(&edits.remove).chain(edits.set.keys())
+}
+
 /// The request as HTTP/1.1 with our own framing, the forwarded headers, and nothing forged.
 pub fn for_app(
     sent: &RequestHeader,
@@ -66,24 +136,14 @@ pub fn for_app(
     authority: &str,
     origin: &Origin,
     has_body: bool,
-    is_guarded: bool,
+    guards: Guards,
 ) -> Result<Box<RequestHeader>> {
     let mut head = Box::new(if sent.version == Version::HTTP_2 { title_cased(sent, target)? } else { sent.clone() });
     head.set_version(Version::HTTP_11);
     if target != head.raw_path() {
         head.set_raw_path(target)?;
     }
-    let is_forged = |name: &HeaderName| {
-        // CGI apps cannot tell `X_Real_IP` from `X-Real-IP`.
-        let dashed = if name.as_str().contains('_') {
-            name.as_str().replace('_', "-").into()
-        } else {
-            std::borrow::Cow::Borrowed(name.as_str())
-        };
-        let is_believed = origin.proxy.is_some() && dashed == name.as_str();
-        (is_identity_header(&dashed) && (is_guarded || !is_believed))
-            || (!is_believed && (dashed.starts_with("x-forwarded-") || dashed == "forwarded" || dashed == "x-real-ip"))
-    };
+    let is_forged = |name: &HeaderName| is_forged(name, origin, guards);
     for name in
         sent.headers.keys().filter(|name| HOP_BY_HOP.contains(name) || is_forged(name)).chain(&nominated(&sent.headers))
     {
@@ -163,14 +223,8 @@ pub fn apply_route(
     if pass.used_authorization {
         head.remove_header(&http::header::AUTHORIZATION);
     }
-    for name in &route.access.forward_auth_headers {
-        let forged: Vec<HeaderName> = head
-            .headers
-            .keys()
-            .filter(|sent| sent.as_str().replace('_', "-").eq_ignore_ascii_case(&name.as_str().replace('_', "-")))
-            .cloned()
-            .collect();
-        forged.iter().for_each(|name| drop(head.remove_header(name)));
+    for name in reserved_by(route) {
+        remove_spellings(head, name.as_str());
     }
     pass.identity.keys().for_each(|name| drop(head.remove_header(name)));
     for (name, value) in &pass.identity {
@@ -238,6 +292,13 @@ pub fn has_token(headers: &HeaderMap, name: HeaderName, token: &str) -> bool {
     tokens(headers, name).any(|listed| listed.eq_ignore_ascii_case(token.as_bytes()))
 }
 
+pub fn names_connection_sign_in(headers: &HeaderMap, name: HeaderName) -> bool {
+    tokens(headers, name).any(|value| {
+        let scheme = value.split(|&byte| byte == b' ').next().unwrap_or_default();
+        scheme.eq_ignore_ascii_case(b"ntlm") || scheme.eq_ignore_ascii_case(b"negotiate")
+    })
+}
+
 /// Not h2c: after it, requests would reach the app without passing any rule.
 fn upgrade_of(sent: &RequestHeader) -> Option<&HeaderValue> {
     let is_http2 = |protocol: &[u8]| {
@@ -260,7 +321,7 @@ fn nominated(headers: &HeaderMap) -> Vec<HeaderName> {
         .collect()
 }
 
-fn tokens(headers: &HeaderMap, name: impl http::header::AsHeaderName) -> impl DoubleEndedIterator<Item = &[u8]> {
+pub fn tokens(headers: &HeaderMap, name: impl http::header::AsHeaderName) -> impl DoubleEndedIterator<Item = &[u8]> {
     headers
         .get_all(name)
         .into_iter()

@@ -1,17 +1,27 @@
 //! The HTTP proxy, on Pingora's HTTP/1 sessions and its HTTP/2 set-up.
 //!
 //! A request's way: [`connection`] reads it, [`request`] finds its [`site`] and checks access,
-//! [`forward`] gets a connection from a [`pool`], and [`exchange`] moves both bodies.
+//! [`forward`] gets a connection from a [`pool`], and [`exchange`] moves both bodies. Meanwhile its
+//! [`admission`] is judged again whenever the rules change.
 
 mod access_log;
+mod admission;
 mod app;
+mod asked;
+mod closing;
 mod connection;
+pub mod costs;
 mod exchange;
 mod forward;
+mod gauge;
 mod headers;
+mod http1;
+mod http2;
+mod loops;
 mod pool;
 mod request;
 mod site;
+mod unread_body;
 mod visitor;
 mod wire;
 
@@ -21,14 +31,18 @@ use std::time::Duration;
 
 pub use access_log::{AccessLog, Entry};
 use arc_swap::ArcSwap;
-pub use connection::{Connection, Secured, serve_pages};
+pub use connection::{Caller, Connection, Secured};
+pub use http1::serve_pages;
 pub use site::{Backend, Counters, Site, SitePlan, Sites};
+use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 use crate::access::{Logins, Quota};
+use crate::base::memory::{Account, Holder};
+use crate::base::repeats::Repeats;
 use crate::certs::Challenges;
 use crate::config::{Limits, Role};
-use crate::net::Network;
+use crate::net::{Network, visitor_key};
 
 const SWEEP_EVERY: Duration = Duration::from_secs(1);
 
@@ -49,6 +63,14 @@ impl Settings {
     pub fn counted_as(&self, address: IpAddr) -> Option<IpAddr> {
         (!address.is_loopback() && !Network::any_contains(&self.trusted_proxies, address)).then_some(address)
     }
+
+    pub fn account_of(&self, address: IpAddr) -> Account {
+        // Behind a balancer that hides them, and in a pipe, visitors have no address.
+        Account::of(match self.counted_as(address).filter(|address| !address.is_unspecified()) {
+            Some(visitor) => Holder::Visitor(visitor_key(visitor)),
+            None => Holder::Proxy(address),
+        })
+    }
 }
 
 pub struct Proxy {
@@ -61,6 +83,8 @@ pub struct Proxy {
     pub requests: Quota,
     /// Connections finish what they are doing, and then close.
     pub draining: CancellationToken,
+    changes: watch::Sender<()>,
+    pub warnings: Repeats,
 }
 
 impl Proxy {
@@ -73,9 +97,21 @@ impl Proxy {
             unrouted: Counters::default(),
             requests: Quota::default(),
             draining: CancellationToken::new(),
+            changes: watch::Sender::new(()),
+            warnings: Repeats::default(),
         });
         tokio::spawn(proxy.clone().sweep_pools());
         proxy
+    }
+
+    /// Has everything that is open judged again, after a change to rules, routes or sessions.
+    pub fn judge_again(&self) {
+        self.changes.send_replace(());
+    }
+
+    /// Take it before reading what the first judgement rests on, so that no change is missed.
+    pub fn changes(&self) -> Changes {
+        Changes(self.changes.subscribe())
     }
 
     async fn sweep_pools(self: Arc<Self>) {
@@ -88,5 +124,23 @@ impl Proxy {
     /// Those that have been idle too long, have been closed by the app, or lead to a leaving home.
     pub fn close_idle_connections(&self) {
         self.settings.load().sites.all().flat_map(|site| &site.backends).for_each(|backend| backend.sweep());
+    }
+}
+
+pub struct Changes(watch::Receiver<()>);
+
+impl Changes {
+    async fn next(&mut self) {
+        if self.0.changed().await.is_err() {
+            std::future::pending::<()>().await;
+        }
+    }
+
+    /// Resolves after the first change that leaves `is_allowed` false.
+    pub async fn until_withdrawn(mut self, mut is_allowed: impl FnMut() -> bool) {
+        self.next().await;
+        while is_allowed() {
+            self.next().await;
+        }
     }
 }

@@ -21,11 +21,20 @@ const SPARE_TIMEOUT: Duration = Duration::from_secs(3);
 const IDLE_TIMEOUT: Duration = Duration::from_secs(55);
 
 const HTTP2_STREAMS: usize = 100;
-const HTTP2_STREAM_WINDOW: u32 = 1 << 20;
+/// h2 would take 16 MB, before we could count any of it.
+const MAX_HTTP2_HEAD: u32 = 128 << 10;
 const HTTP2_HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 
+/// How much of an answer an HTTP/2 app may send ahead. It is fixed for a connection.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Window {
+    Wide = 1 << 20,
+    /// For when memory is short.
+    Narrow = 64 << 10,
+}
+
 pub enum AppConnection {
-    Http1 { wire: Wire, is_cramped: bool },
+    Http1 { wire: Wire },
     Http2 { sender: SendRequest<Bytes>, shared: Arc<Http2Shared> },
 }
 
@@ -33,12 +42,13 @@ pub enum AppConnection {
 pub struct Http2Shared {
     driver: tokio::task::AbortHandle,
     cut_off: Option<CancellationToken>,
+    window: Window,
 }
 
 impl AppConnection {
     pub fn cut_off(&self) -> Option<CancellationToken> {
         match self {
-            Self::Http1 { wire, .. } => wire.cut_off(),
+            Self::Http1 { wire } => wire.cut_off(),
             Self::Http2 { shared, .. } => shared.cut_off.clone(),
         }
     }
@@ -49,7 +59,7 @@ pub struct Pool {
     /// After a burst, all but this many connections go soon.
     kept_warm: usize,
     /// The most recently used last.
-    http1: Mutex<VecDeque<(Wire, bool, Instant)>>,
+    http1: Mutex<VecDeque<(Wire, Instant)>>,
     http2: Mutex<Vec<SharedConnection>>,
 }
 
@@ -67,59 +77,57 @@ impl Pool {
     }
 
     /// A request that could not be sent again gets only a connection that is barely idle.
-    pub fn take(&self, purpose: Purpose, can_repeat: bool) -> Option<AppConnection> {
+    pub fn take(&self, purpose: Purpose, window: Window, can_repeat: bool) -> Option<AppConnection> {
         if purpose == Purpose::Http2 {
-            return self.share_http2();
+            return self.share_http2(window);
         }
         let mut idle = self.http1.lock();
-        while let Some((wire, is_cramped, _)) =
-            idle.pop_back_if(|(_, _, since)| can_repeat || since.elapsed() < BARELY_IDLE)
-        {
+        while let Some((wire, _)) = idle.pop_back_if(|(_, since)| can_repeat || since.elapsed() < BARELY_IDLE) {
             if wire.is_quiet() {
-                return Some(AppConnection::Http1 { wire, is_cramped });
+                return Some(AppConnection::Http1 { wire });
             }
         }
         None
     }
 
-    pub async fn adopt(&self, stream: BoxStream, purpose: Purpose) -> Result<AppConnection, DialError> {
+    pub async fn adopt(&self, stream: BoxStream, purpose: Purpose, window: Window) -> Result<AppConnection, DialError> {
         if purpose != Purpose::Http2 {
-            return Ok(AppConnection::Http1 { is_cramped: stream.is_cramped(), wire: Wire::new(stream) });
+            return Ok(AppConnection::Http1 { wire: Wire::new(stream) });
         }
         let cut_off = stream.cut_off();
         let mut builder = h2::client::Builder::new();
         // The connection's window covers every stream's, so one stalled visitor holds up no other.
         builder
             .enable_push(false)
-            .initial_window_size(HTTP2_STREAM_WINDOW)
-            .initial_connection_window_size(HTTP2_STREAM_WINDOW * HTTP2_STREAMS as u32)
+            .max_header_list_size(MAX_HTTP2_HEAD)
+            .max_send_buffer_size(128 << 10)
+            .initial_window_size(window as u32)
+            .initial_connection_window_size(window as u32 * HTTP2_STREAMS as u32)
             .initial_max_send_streams(HTTP2_STREAMS);
         let handshake = tokio::time::timeout(HTTP2_HANDSHAKE_TIMEOUT, builder.handshake(stream)).await;
         let (sender, connection) = handshake.map_err(|_| DialError::TimedOut)?.map_err(|_| DialError::Unreachable)?;
         // It ends by itself when the last sender and stream are gone.
         let driver = tokio::spawn(connection).abort_handle();
-        let shared = Arc::new(Http2Shared { driver, cut_off });
+        let shared = Arc::new(Http2Shared { driver, cut_off, window });
         self.http2.lock().push((sender.clone(), shared.clone(), Instant::now()));
         Ok(AppConnection::Http2 { sender, shared })
     }
 
     pub fn put(&self, connection: AppConnection) {
-        let AppConnection::Http1 { wire, is_cramped } = connection else { return };
+        let AppConnection::Http1 { wire } = connection else { return };
         let mut idle = self.http1.lock();
         if idle.len() < self.max_idle {
-            let roomy_from =
-                if is_cramped { idle.partition_point(|(_, is_cramped, _)| *is_cramped) } else { idle.len() };
-            idle.insert(roomy_from, (wire, is_cramped, Instant::now()));
+            idle.push_back((wire, Instant::now()));
         }
     }
 
     pub fn sweep(&self, keep_none: bool) {
         let mut idle = self.http1.lock();
         let mut newer = idle.len();
-        idle.retain(|(wire, is_cramped, since)| {
+        idle.retain(|(wire, since)| {
             newer -= 1;
             !keep_none
-                && since.elapsed() < (if newer < self.kept_warm && !is_cramped { IDLE_TIMEOUT } else { SPARE_TIMEOUT })
+                && since.elapsed() < (if newer < self.kept_warm { IDLE_TIMEOUT } else { SPARE_TIMEOUT })
                 && wire.is_quiet()
         });
         self.http2.lock().retain(|(_, shared, used)| {
@@ -129,7 +137,7 @@ impl Pool {
         });
     }
 
-    fn share_http2(&self) -> Option<AppConnection> {
+    fn share_http2(&self, window: Window) -> Option<AppConnection> {
         let mut connections = self.http2.lock();
         let is_open = |sender: &mut SendRequest<Bytes>| {
             matches!(
@@ -139,7 +147,7 @@ impl Pool {
         };
         connections.retain_mut(|(sender, shared, _)| !shared.driver.is_finished() && is_open(sender));
         let (sender, shared, used) = connections.iter_mut().find(|(sender, shared, _)| {
-            Arc::strong_count(shared) <= sender.current_max_send_streams().min(HTTP2_STREAMS)
+            shared.window == window && Arc::strong_count(shared) <= sender.current_max_send_streams().min(HTTP2_STREAMS)
         })?;
         *used = Instant::now();
         Some(AppConnection::Http2 { sender: sender.clone(), shared: shared.clone() })

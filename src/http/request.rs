@@ -4,68 +4,76 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
-use async_trait::async_trait;
-use http::{Method, StatusCode, header};
-use pingora_core::protocols::http::authority::{RawTargetAuthority, raw_target_authority, validate_request_authority};
+use http::{StatusCode, header};
 use pingora_http::RequestHeader;
 
-use super::forward::{Forward, Forwarded, Upgrade, too_large_page};
-use super::headers::{self, Origin};
+use super::admission::{Admission, Facts};
+use super::asked::{Asked, authority_of, bad_request, unknown_path};
+use super::forward::{Forward, Forwarded, Joined, too_large_page};
+use super::headers::{self, Guards, Origin};
 use super::visitor::Visitor;
-use super::{Connection, Entry, Settings, Site};
-use crate::access::{self, AuthServer, ClientChain, Logins, Pass, Ticket};
+use super::{Changes, Connection, Entry, Settings, Site, costs, loops};
+use crate::access::{Logins, Pass, Ticket};
+use crate::base::memory::{Charge, Need};
 use crate::config::{Role, TlsMode};
-use crate::net::dial::{DialError, Purpose};
+use crate::net::Addresses;
 use crate::net::page::Page;
-use crate::net::{Addresses, BoxStream};
-use crate::routing::Hostname;
+use crate::routing::{Hostname, Paths};
 
 /// What nginx logs for a visitor that left before the answer.
 const VISITOR_LEFT: u16 = 499;
 const MAX_STARTS: u8 = 3;
 
-pub async fn handle(connection: &Connection, visitor: &mut Visitor) -> Option<Upgrade> {
+/// A request that the app has answered with 101, and what it stays open on.
+pub struct Upgrade {
+    pub joined: Joined,
+    pub facts: Facts,
+    pub admission: Admission,
+    pub memory: Charge,
+}
+
+enum Handled {
+    Over,
+    Upgraded(Box<Upgrade>),
+    RouteChanged,
+}
+
+pub async fn handle(connection: &Connection, visitor: &mut Visitor) -> Option<Box<Upgrade>> {
     let began = Instant::now();
     for start in 1..=MAX_STARTS {
         match handle_once(connection, visitor, began, start < MAX_STARTS).await {
-            Forwarded::Over => break,
-            Forwarded::Upgraded(upgrade) => return Some(upgrade),
-            Forwarded::RouteChanged => {}
+            Handled::Over => break,
+            Handled::Upgraded(upgrade) => return Some(upgrade),
+            Handled::RouteChanged => {}
         }
     }
     None
 }
 
-async fn handle_once(
-    connection: &Connection,
-    visitor: &mut Visitor,
-    began: Instant,
-    may_start_over: bool,
-) -> Forwarded {
+async fn handle_once(connection: &Connection, visitor: &mut Visitor, began: Instant, may_start_over: bool) -> Handled {
     let proxy = &connection.proxy;
+    let changes = proxy.changes();
     let settings = proxy.settings.load_full();
-    let origin = Origin::of(
-        &visitor.head().headers,
-        connection.addresses.visitor.ip(),
-        connection.secured.is_some(),
-        &settings.trusted_proxies,
-    );
+    let sender = connection.addresses.visitor.ip();
+    let origin = Origin::of(&visitor.head().headers, sender, connection.secured.is_some(), &settings.trusted_proxies);
+    let memory =
+        if origin.visitor == sender { connection.account.open() } else { settings.account_of(origin.visitor).open() };
     let mut handling =
-        Handling { connection, settings: &settings, origin, site: None, pass: Pass::default(), running: None };
-    if proxy.draining.is_cancelled() {
+        Handling { connection, settings: &settings, origin, site: None, pass: Pass::default(), running: None, memory };
+    if connection.stopping.is_cancelled() {
         visitor.close_after_response();
     }
-    let outcome = match handling.serve(visitor, may_start_over).await {
-        Ok(Forwarded::RouteChanged) => return Forwarded::RouteChanged,
+    let outcome = match handling.serve(visitor, changes, may_start_over).await {
+        Ok(Handled::RouteChanged) => return Handled::RouteChanged,
         Ok(outcome) => outcome,
         Err(page) => {
-            if !matches!(
-                tokio::time::timeout(settings.limits.visitor_timeout, visitor.send_page(page)).await,
-                Ok(Ok(()))
-            ) {
+            // An auth server's page may be large.
+            handling.memory.record(handling.memory.bytes() + page.0.body().len());
+            let sent = tokio::time::timeout(settings.limits.visitor_timeout, visitor.send_page(page)).await;
+            if !matches!(sent, Ok(Ok(()))) {
                 visitor.break_off(None, true);
             }
-            Forwarded::Over
+            Handled::Over
         }
     };
     let status = visitor.status.map_or(VISITOR_LEFT, |status| status.as_u16());
@@ -98,6 +106,7 @@ struct Handling<'a> {
     pass: Pass,
     /// Kept until a refusal has been sent too.
     running: Option<Ticket>,
+    memory: Charge,
 }
 
 struct Routed<'a> {
@@ -108,91 +117,108 @@ struct Routed<'a> {
     is_for_port_80: bool,
 }
 
-/// What a request asks for.
-struct Asked {
-    authority: String,
-    host: Hostname,
-    target: Vec<u8>,
-}
-
 impl<'a> Handling<'a> {
-    async fn serve(&mut self, visitor: &mut Visitor, may_start_over: bool) -> Result<Forwarded, Page> {
-        let (proxy, limits) = (&self.connection.proxy, &self.settings.limits);
-        let asked = Asked::from(visitor.head())?;
-        if let Some(answer) = proxy.challenges.http_answer(&asked.host, &asked.target) {
+    async fn serve(&mut self, visitor: &mut Visitor, changes: Changes, may_start_over: bool) -> Result<Handled, Page> {
+        let (connection, settings) = (self.connection, self.settings);
+        let asked = Asked::read(visitor.head())?;
+        if let Some(answer) = connection.proxy.challenges.http_answer(&asked.host, &asked.target) {
             return Err(Page::text(StatusCode::OK, answer));
         }
-        let counted = self.settings.counted_as(self.origin.visitor);
-        let ticket = proxy.requests.take(counted, limits.requests, limits.connections_per_address);
-        self.running = Some(ticket.ok_or_else(|| Page::busy("too many requests are running"))?);
-        let Routed { site, others, is_for_port_80 } = self.route(&asked)?;
-        let is_guarded = std::iter::once(&site).chain(&others).any(|site| site.gate.asks_for_proof());
-        let (origin, has_body) = (&self.origin, visitor.has_unread_body());
-        let base_head = |visitor: &Visitor| {
-            headers::for_app(visitor.head(), &asked.target, &asked.authority, origin, has_body, is_guarded)
-        };
-        let mut head = base_head(visitor).map_err(|_| bad_request("a header or the path cannot be passed on"))?;
-        let no_chain = ClientChain::default();
-        let secured = self.connection.secured.as_ref();
-        let request = access::Request {
-            method: &head.method,
-            target: &asked.target,
-            headers: &head.headers,
-            host: &asked.host,
-            authority: &asked.authority,
-            is_secure: origin.is_secure,
-            visitor: origin.visitor,
-            client_chain: secured.map_or(&no_chain, |secured| &secured.client_chain),
-            is_handshake_host: secured.is_none_or(|secured| secured.host == asked.host),
-        };
-        if !is_for_port_80 && Logins::is_own_path(&asked.target) && self.has_login(&asked.host) {
-            return Err(Box::pin(self.settings.logins.serve(&request)).await);
+        self.take_a_place(visitor.head())?;
+        let (mode, paths) = self.find_host(&asked.host)?;
+        if self.is_login_step(&asked, mode, paths) {
+            return Err(Box::pin(self.serve_login_step(asked, paths, visitor.head())).await);
         }
-        let port = if origin.visitor == self.connection.addresses.visitor.ip() {
-            self.connection.addresses.visitor.port()
-        } else {
-            0
+        let Routed { site, others, is_for_port_80 } = self.route(&asked, mode, paths)?;
+        let mark = loops::mark(&connection.proxy, site, &asked, &visitor.head().headers)?;
+        let (origin, has_body, guards) = (&self.origin, visitor.has_unread_body(), Guards::of(paths));
+        let base_head = |visitor: &Visitor, asked: &Asked| {
+            let mut head = headers::for_app(visitor.head(), &asked.target, &asked.authority, origin, has_body, guards)?;
+            head.append_header(loops::HEADER, &mark).map(|_| head)
         };
-        let addresses = Addresses { visitor: SocketAddr::new(origin.visitor, port), ..self.connection.addresses };
-        for other in others {
-            // Only the route that the app is reached by may tell it who the visitor is.
-            let mut pass = Pass::default();
-            other.gate.check(&request, &ThroughSite(other, self.settings), &mut pass).await?;
-            self.pass.used_authorization |= pass.used_authorization;
-        }
-        site.gate.check(&request, &ThroughSite(site, self.settings), &mut self.pass).await?;
+        let mut head = base_head(visitor, &asked).map_err(|_| cannot_pass_on())?;
+        let facts = self.facts(asked, &head);
+        facts.judge(connection, settings, site, &others, &mut self.pass).await?;
         if site.backends.is_empty() {
             return Err(unknown_path());
         }
         if site.route.max_body.zip(headers::content_length(&head.headers)).is_some_and(|(max, length)| length > max) {
             return Err(too_large_page());
         }
+        let mut admission = Admission::new(site, std::mem::take(&mut self.pass.proven), changes);
         let pass = &self.pass;
         let finish = |head: &mut RequestHeader| headers::apply_route(head, &site.route, pass, is_for_port_80);
-        finish(&mut head).map_err(|_| bad_request("a header or the path cannot be passed on"))?;
-        let make_head =
-            |visitor: &Visitor| base_head(visitor).and_then(|mut head| finish(&mut head).map(|()| head)).ok();
-        Forward { connection: self.connection, site, pass, limits, addresses, is_for_port_80, may_start_over }
-            .run(visitor, head, &make_head)
-            .await
+        finish(&mut head).map_err(|_| cannot_pass_on())?;
+        let make_head = |visitor: &Visitor| {
+            base_head(visitor, &facts.asked).and_then(|mut head| finish(&mut head).map(|()| head)).ok()
+        };
+        let (limits, addresses, account) = (&settings.limits, self.addresses(), self.memory.account());
+        let forward = Forward { connection, site, pass, limits, addresses, account, is_for_port_80, may_start_over };
+        let forwarded = tokio::select! {
+            // In this order, since a busy transfer uses up the task's turn.
+            biased;
+            refusal = admission.withdrawn(connection, &facts) => Err(refusal),
+            forwarded = forward.run(visitor, head, &make_head) => forwarded,
+        };
+        match forwarded {
+            Ok(Forwarded::Over) => Ok(Handled::Over),
+            Ok(Forwarded::RouteChanged) => Ok(Handled::RouteChanged),
+            Ok(Forwarded::Upgraded(joined)) => {
+                let mut memory = account.open();
+                memory.record(costs::CONNECTION + costs::of_head(&facts.headers));
+                Ok(Handled::Upgraded(Box::new(Upgrade { joined, facts, admission, memory })))
+            }
+            Err(page) if visitor.status.is_none() => Err(page),
+            Err(_) => {
+                visitor.break_off(None, true);
+                Ok(Handled::Over)
+            }
+        }
     }
 
-    fn route(&mut self, asked: &Asked) -> Result<Routed<'a>, Page> {
+    fn take_a_place(&mut self, head: &RequestHeader) -> Result<(), Page> {
+        let (counted, limits) = (self.settings.counted_as(self.origin.visitor), &self.settings.limits);
+        let ticket = self.connection.proxy.requests.take(counted, limits.requests, limits.connections_per_address);
+        self.running = Some(ticket.ok_or_else(|| Page::busy("too many requests are running"))?);
+        let cost = costs::REQUEST + costs::of_head(&head.headers) + 4 * head.raw_path().len();
+        if self.memory.resize(cost, Need::Start) { Ok(()) } else { Err(costs::refusal()) }
+    }
+
+    fn addresses(&self) -> Addresses {
+        let sender = self.connection.addresses.visitor;
+        let port = if self.origin.visitor == sender.ip() { sender.port() } else { 0 };
+        Addresses { visitor: SocketAddr::new(self.origin.visitor, port), ..self.connection.addresses }
+    }
+
+    fn facts(&self, asked: Asked, head: &RequestHeader) -> Facts {
+        let Origin { visitor, is_secure, .. } = self.origin;
+        Facts { asked, method: head.method.clone(), headers: head.headers.clone(), visitor, is_secure }
+    }
+
+    fn ends_here(&self, mode: TlsMode) -> bool {
+        matches!((self.connection.proxy.role, mode), (Role::Edge, TlsMode::Edge) | (Role::Home, TlsMode::Home))
+    }
+
+    fn find_host(&self, host: &Hostname) -> Result<(TlsMode, &'a Paths<Arc<Site>>), Page> {
         let (role, secured) = (self.connection.proxy.role, self.connection.secured.as_ref());
         let misdirected =
             || Page::error(StatusCode::MISDIRECTED_REQUEST, "misdirected", "this host needs a connection of its own");
         // Only the edge knows who serves another host, even one under this home's wildcard.
-        if role == Role::Home && secured.is_some_and(|secured| secured.host != asked.host) {
+        if role == Role::Home && secured.is_some_and(|secured| secured.host != *host) {
             return Err(misdirected());
         }
         let unknown =
-            || Page::error(StatusCode::NOT_FOUND, "unknown-host", format_args!("no site is set up for {}", asked.host));
-        let (mode, paths) = self.settings.sites.of_handshake(Some(&asked.host)).ok_or_else(unknown)?;
-        let ends_here = matches!((role, mode), (Role::Edge, TlsMode::Edge) | (Role::Home, TlsMode::Home));
-        if secured.is_some() && !ends_here {
+            || Page::error(StatusCode::NOT_FOUND, "unknown-host", format_args!("no site is set up for {host}"));
+        let (mode, paths) = self.settings.sites.of_handshake(Some(host)).ok_or_else(unknown)?;
+        if secured.is_some() && !self.ends_here(mode) {
             return Err(misdirected());
         }
-        let found = paths.find(&asked.target);
+        Ok((mode, paths))
+    }
+
+    fn route(&mut self, asked: &Asked, mode: TlsMode, paths: &'a Paths<Arc<Site>>) -> Result<Routed<'a>, Page> {
+        let ends_here = self.ends_here(mode);
+        let found = paths.find(&asked.target, |site| site.route.strip_path);
         self.site = found.as_ref().map(|(site, _)| *site);
         let serves_port_80 =
             self.site.is_some_and(|site| site.route.plain_http || (mode == TlsMode::Home && !ends_here));
@@ -208,71 +234,45 @@ impl<'a> Handling<'a> {
         found.map(|(site, others)| Routed { site, others, is_for_port_80: !ends_here }).ok_or_else(unknown_path)
     }
 
-    fn has_login(&self, host: &Hostname) -> bool {
-        let is_callback_host = self.settings.logins.callback_hosts().any(|callback| callback == host);
-        is_callback_host
-            || self
-                .settings
-                .sites
-                .of_host(host)
-                .is_some_and(|paths| paths.values().any(|site| site.route.access.login.is_some()))
+    fn is_callback_host(&self, host: &Hostname) -> bool {
+        self.settings.logins.callback_hosts().any(|callback| callback == host)
     }
-}
 
-impl Asked {
-    fn from(head: &RequestHeader) -> Result<Self, Page> {
-        if head.method == Method::CONNECT {
-            return Err(Page::error(StatusCode::METHOD_NOT_ALLOWED, "bad-request", "this is not a forward proxy"));
+    fn is_login_step(&self, asked: &Asked, mode: TlsMode, paths: &Paths<Arc<Site>>) -> bool {
+        Logins::is_own_path(&asked.target)
+            && self.ends_here(mode)
+            && self.origin.is_secure
+            && (self.is_callback_host(&asked.host) || paths.values().any(|site| site.has_login()))
+    }
+
+    async fn serve_login_step(&mut self, asked: Asked, paths: &'a Paths<Arc<Site>>, head: &RequestHeader) -> Page {
+        self.site = paths.values().next_back();
+        if let Err(refusal) = self.may_log_in(&asked.host, paths) {
+            return refusal;
         }
-        if !headers::has_plain_framing(&head.headers) {
-            return Err(Page::error(
-                StatusCode::NOT_IMPLEMENTED,
-                "bad-request",
-                "only the chunked transfer coding is understood",
-            ));
+        let facts = self.facts(asked, head);
+        let step = self.settings.logins.serve(&facts.for_rules(self.connection)).await;
+        if step.has_ended_session {
+            self.connection.proxy.judge_again();
         }
-        validate_request_authority(head).map_err(|_| bad_request("the request names its host in two ways"))?;
-        let authority = authority_of(head).ok_or_else(|| bad_request("the request names no host"))?;
-        let host = Hostname::from_wire(authority.as_bytes())
-            .ok_or_else(|| Page::error(StatusCode::NOT_FOUND, "unknown-host", "no site is set up for this name"))?;
-        let target = match raw_target_authority(head.raw_path()) {
-            RawTargetAuthority::Absolute { path_and_query, .. } if path_and_query.starts_with(b"/") => {
-                path_and_query.to_vec()
+        step.page
+    }
+
+    /// The address must be welcome on some route that these steps could be for.
+    fn may_log_in(&self, host: &Hostname, paths: &Paths<Arc<Site>>) -> Result<(), Page> {
+        let sites: Vec<&Arc<Site>> =
+            if self.is_callback_host(host) { self.settings.sites.all().collect() } else { paths.values().collect() };
+        let mut verdict = Ok(());
+        for site in sites.into_iter().filter(|site| site.has_login()) {
+            verdict = site.gate.addresses.admits(self.origin.visitor);
+            if verdict.is_ok() {
+                break;
             }
-            RawTargetAuthority::Absolute { path_and_query, .. } => [b"/", path_and_query].concat(),
-            _ => head.raw_path().to_vec(),
-        };
-        if !(target.starts_with(b"/") || (target == b"*" && head.method == Method::OPTIONS))
-            || target.iter().any(|byte| *byte <= b' ')
-        {
-            return Err(bad_request("the path is not valid"));
         }
-        Ok(Self { authority: authority.to_owned(), host, target })
+        verdict
     }
 }
 
-fn authority_of(head: &RequestHeader) -> Option<&str> {
-    let in_target = || std::str::from_utf8(raw_target_authority(head.raw_path()).authority()?).ok();
-    head.uri
-        .authority()
-        .map(http::uri::Authority::as_str)
-        .or_else(|| head.headers.get(header::HOST)?.to_str().ok())
-        .or_else(in_target)
-}
-
-pub fn bad_request(cause: &str) -> Page {
-    Page::error(StatusCode::BAD_REQUEST, "bad-request", cause)
-}
-
-fn unknown_path() -> Page {
-    Page::error(StatusCode::NOT_FOUND, "unknown-path", "no app is set up for this path")
-}
-
-struct ThroughSite<'a>(&'a Site, &'a Settings);
-
-#[async_trait]
-impl AuthServer for ThroughSite<'_> {
-    async fn connect(&self) -> Result<BoxStream, DialError> {
-        self.0.dial(Purpose::ForwardAuth, Addresses::NONE, self.1.limits.offline_wait).await
-    }
+fn cannot_pass_on() -> Page {
+    bad_request("a header or the path cannot be passed on")
 }

@@ -1,7 +1,7 @@
 //! A route as it runs: its rules, and the targets that share its requests.
 
 use std::collections::HashMap;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
@@ -24,12 +24,14 @@ pub struct Backend {
     pub(super) pool: Pool,
     private_pools: Mutex<Vec<Weak<Pool>>>,
     failed_at: Mutex<Option<Instant>>,
+    /// The app has asked someone for NTLM or Negotiate.
+    pub(super) signs_in_connections: AtomicBool,
 }
 
 impl Backend {
     pub(super) async fn connect(&self, purpose: Purpose, addresses: Addresses) -> Result<BoxStream, DialError> {
         let dialed = self.dial.dial(purpose, addresses).await;
-        if purpose != Purpose::ForwardAuth {
+        if purpose != Purpose::ForwardAuth && !matches!(dialed, Err(DialError::Busy)) {
             *self.failed_at.lock() = dialed.is_err().then(Instant::now);
         }
         dialed
@@ -82,6 +84,14 @@ pub struct Site {
 }
 
 impl Site {
+    pub fn has_login(&self) -> bool {
+        self.route.access.login.is_some()
+    }
+
+    fn nodes(&self) -> impl Iterator<Item = Option<&str>> {
+        self.backends.iter().map(|backend| backend.dial.node())
+    }
+
     /// The first target that takes a connection. Nothing has been sent, so trying another is safe.
     pub async fn dial(
         &self,
@@ -171,7 +181,10 @@ impl Attempts<'_> {
     }
 
     async fn wait(&mut self) {
-        self.deadline.get_or_insert_with(|| Instant::now() + self.offline_wait);
+        if self.deadline.is_none() {
+            self.deadline = Some(Instant::now() + self.offline_wait);
+            self.site.backends.iter().for_each(|backend| backend.dial.call());
+        }
         tokio::time::sleep(WAIT_STEP).await;
     }
 }
@@ -211,6 +224,7 @@ impl Sites {
                             pool: Pool::shared(),
                             private_pools: Mutex::default(),
                             failed_at: Mutex::default(),
+                            signs_in_connections: false.into(),
                         })
                         .collect(),
                     counters: previous.map(|site| site.counters.clone()).unwrap_or_default(),
@@ -236,6 +250,13 @@ impl Sites {
 
     pub fn get(&self, id: &RouteId) -> Option<&Arc<Site>> {
         self.by_id.get(id)
+    }
+
+    /// The same route as it is now, unless it has gone, changed its TLS mode or passed to another owner.
+    pub fn successor_of(&self, earlier: &Site) -> Option<&Arc<Site>> {
+        let site = self.get(&earlier.route.id())?;
+        let has_same_owner = site.nodes().any(|node| earlier.nodes().any(|other| other == node));
+        (site.route.tls == earlier.route.tls && has_same_owner).then_some(site)
     }
 
     pub fn all(&self) -> impl Iterator<Item = &Arc<Site>> {

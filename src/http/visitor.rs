@@ -1,5 +1,6 @@
 //! The visitor's side of one request, the same for both HTTP versions.
 
+use std::collections::VecDeque;
 use std::future::poll_fn;
 
 use bytes::Bytes;
@@ -11,6 +12,7 @@ use pingora_core::protocols::http::v1::server::HttpSession;
 use pingora_http::{RequestHeader, ResponseHeader};
 use tokio::io::AsyncWriteExt;
 
+use super::costs;
 use super::wire::Wire;
 use crate::net::Stream;
 use crate::net::page::Page;
@@ -39,7 +41,10 @@ pub struct Visitor {
     side: Side,
     pub status: Option<StatusCode>,
     pub body_sent: u64,
+    /// What the heads of its answers take in memory while they wait to be sent.
+    pub heads_sent: usize,
     body_read: bool,
+    read_ahead: VecDeque<Piece>,
 }
 
 enum Side {
@@ -49,17 +54,16 @@ enum Side {
 
 impl Visitor {
     pub fn http1(mut session: Box<HttpSession>, wire: Wire) -> Self {
-        Self { body_read: session.is_body_done(), side: Side::Http1 { session, wire }, status: None, body_sent: 0 }
+        Self::new(session.is_body_done(), Side::Http1 { session, wire })
     }
 
     pub fn http2(request: http::Request<RecvStream>, respond: SendResponse<Bytes>) -> Self {
         let (head, body) = request.into_parts();
-        Self {
-            body_read: body.is_end_stream(),
-            side: Side::Http2 { head: Box::new(head.into()), body, respond, send: None },
-            status: None,
-            body_sent: 0,
-        }
+        Self::new(body.is_end_stream(), Side::Http2 { head: Box::new(head.into()), body, respond, send: None })
+    }
+
+    fn new(body_read: bool, side: Side) -> Self {
+        Self { side, status: None, body_sent: 0, heads_sent: 0, body_read, read_ahead: VecDeque::new() }
     }
 
     pub fn into_session(self) -> Option<Box<HttpSession>> {
@@ -78,11 +82,27 @@ impl Visitor {
     }
 
     pub fn has_unread_body(&self) -> bool {
-        !self.body_read
+        !self.body_read || !self.read_ahead.is_empty()
+    }
+
+    /// Reads a small body to its end, and keeps it for [`Self::next_piece`]. Safe to cancel.
+    pub async fn read_ahead(&mut self) -> Result<impl Iterator<Item = &Bytes>, Gone> {
+        while !self.body_read {
+            let piece = self.read_piece().await?;
+            self.read_ahead.push_back(piece);
+        }
+        Ok(self.read_ahead.iter().filter_map(|piece| if let Piece::Data(data) = piece { Some(data) } else { None }))
     }
 
     /// After the body's end this waits for the visitor to leave. Safe to cancel.
     pub async fn next_piece(&mut self) -> Result<Piece, Gone> {
+        match self.read_ahead.pop_front() {
+            Some(piece) => Ok(piece),
+            None => self.read_piece().await,
+        }
+    }
+
+    async fn read_piece(&mut self) -> Result<Piece, Gone> {
         let piece = match &mut self.side {
             Side::Http1 { session, .. } if !self.body_read => {
                 session.read_body_bytes().await?.map_or(Piece::End(None), Piece::Data)
@@ -111,6 +131,7 @@ impl Visitor {
     }
 
     pub async fn send_informational(&mut self, head: Box<ResponseHeader>) -> Result<(), Gone> {
+        self.heads_sent += costs::of_head(&head.headers);
         match &mut self.side {
             Side::Http1 { session, .. } if session.req_header().version < Version::HTTP_11 => {}
             Side::Http1 { session, .. } => {
@@ -127,6 +148,7 @@ impl Visitor {
     /// `head` has no hop-by-hop headers; the framing for this visitor is added here.
     pub async fn send_head(&mut self, mut head: Box<ResponseHeader>, is_last: bool) -> Result<(), Gone> {
         self.status = Some(head.status);
+        self.heads_sent += costs::of_head(&head.headers);
         match &mut self.side {
             Side::Http1 { session, .. } => {
                 let request = session.req_header();

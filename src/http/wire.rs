@@ -18,7 +18,8 @@ use pingora_core::protocols::{
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
 use tokio_util::sync::CancellationToken;
 
-use crate::net::{BoxStream, Buffered, Stream};
+use crate::base::memory::{Account, Charge, Need};
+use crate::net::{Backlog, BoxStream, Buffered, Ending, Stream, is_reset};
 
 /// Smaller writes wait for a flush, so that a head and a short body leave as one TLS record.
 const GATHER_BELOW: usize = 16 << 10;
@@ -29,9 +30,23 @@ pub struct Wire(Arc<Mutex<Inner>>);
 struct Inner {
     stream: Buffered<BoxStream>,
     gathered: BytesMut,
-    /// What may still be read before the request's head is too large.
-    read_budget: usize,
+    /// While a head is being read.
+    head: Option<Head>,
     is_aborted: bool,
+    /// Once a write has been told of a reset, a read sees what looks like a clean end.
+    is_reset: bool,
+}
+
+struct Head {
+    room: usize,
+    memory: Charge,
+    limit_met: Option<HeadLimit>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum HeadLimit {
+    Size,
+    Memory,
 }
 
 impl Wire {
@@ -39,8 +54,9 @@ impl Wire {
         Self(Arc::new(Mutex::new(Inner {
             stream: Buffered::new(stream),
             gathered: BytesMut::new(),
-            read_budget: usize::MAX,
+            head: None,
             is_aborted: false,
+            is_reset: false,
         })))
     }
 
@@ -62,16 +78,45 @@ impl Wire {
         self.0.lock().is_aborted
     }
 
-    /// Returns what was left of the budget before.
-    pub fn set_read_budget(&self, bytes: usize) -> usize {
-        std::mem::replace(&mut self.0.lock().read_budget, bytes)
+    /// Until [`Self::end_head`], what is read is limited and charged.
+    pub fn begin_head(&self, max_size: usize, account: &Account) {
+        self.0.lock().head = Some(Head { room: max_size, memory: account.open(), limit_met: None });
+    }
+
+    /// Returns the limit that made a read fail, if one did.
+    pub fn end_head(&self) -> Option<HeadLimit> {
+        self.0.lock().head.take()?.limit_met
     }
 }
 
 impl Inner {
+    fn noting_reset<T>(&mut self, written: Poll<io::Result<T>>) -> Poll<io::Result<T>> {
+        self.is_reset |= matches!(&written, Poll::Ready(Err(error)) if is_reset(error));
+        written
+    }
+
+    fn poll_read_head(&mut self, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        let Some(head) = &mut self.head else { return Pin::new(&mut self.stream).poll_read(cx, buf) };
+        if head.room == 0 {
+            head.limit_met = Some(HeadLimit::Size);
+            return Poll::Ready(Err(io::ErrorKind::FileTooLarge.into()));
+        }
+        let before = buf.filled().len();
+        ready!(Pin::new(&mut tokio::io::AsyncReadExt::take(&mut self.stream, head.room as u64)).poll_read(cx, buf))?;
+        let count = buf.filled().len() - before;
+        head.room -= count;
+        // The parser's buffer grows by doubling.
+        if !head.memory.add(2 * count, Need::Continue) {
+            head.limit_met = Some(HeadLimit::Memory);
+            return Poll::Ready(Err(io::ErrorKind::OutOfMemory.into()));
+        }
+        Poll::Ready(Ok(()))
+    }
+
     fn poll_drain(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         while !self.gathered.is_empty() {
-            match ready!(Pin::new(&mut self.stream).poll_write(cx, &self.gathered))? {
+            let written = Pin::new(&mut self.stream).poll_write(cx, &self.gathered);
+            match ready!(self.noting_reset(written))? {
                 0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
                 count => self.gathered.advance(count),
             }
@@ -84,16 +129,12 @@ impl Inner {
 impl AsyncRead for Wire {
     fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
         let mut inner = self.0.lock();
-        if inner.read_budget == 0 {
-            return Poll::Ready(Err(io::ErrorKind::FileTooLarge.into()));
+        let (before, has_room) = (buf.filled().len(), buf.remaining() > 0);
+        let read = ready!(inner.poll_read_head(cx, buf));
+        if inner.is_reset && has_room && buf.filled().len() == before {
+            return Poll::Ready(Err(io::ErrorKind::ConnectionReset.into()));
         }
-        let before = buf.filled().len();
-        let budget = inner.read_budget;
-        ready!(Pin::new(&mut tokio::io::AsyncReadExt::take(&mut inner.stream, budget as u64)).poll_read(cx, buf))?;
-        if budget != usize::MAX {
-            inner.read_budget -= buf.filled().len() - before;
-        }
-        Poll::Ready(Ok(()))
+        Poll::Ready(read)
     }
 }
 
@@ -104,7 +145,8 @@ impl AsyncWrite for Wire {
             ready!(inner.poll_drain(cx))?;
         }
         if inner.gathered.is_empty() && buf.len() >= GATHER_BELOW {
-            return Pin::new(&mut inner.stream).poll_write(cx, buf);
+            let written = Pin::new(&mut inner.stream).poll_write(cx, buf);
+            return inner.noting_reset(written);
         }
         let count = buf.len().min(GATHER_BELOW - inner.gathered.len());
         if inner.gathered.is_empty() {
@@ -117,7 +159,8 @@ impl AsyncWrite for Wire {
     fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let mut inner = self.0.lock();
         ready!(inner.poll_drain(cx))?;
-        Pin::new(&mut inner.stream).poll_flush(cx)
+        let flushed = Pin::new(&mut inner.stream).poll_flush(cx);
+        inner.noting_reset(flushed)
     }
 
     fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
@@ -132,6 +175,21 @@ impl Stream for Wire {
         let mut inner = self.0.lock();
         inner.is_aborted = true;
         inner.stream.abort();
+    }
+
+    fn take_ending(&self) -> Ending {
+        let mut inner = self.0.lock();
+        let ending = inner.stream.take_ending();
+        inner.is_reset |= ending == Ending::Reset;
+        if inner.is_reset { Ending::Reset } else { ending }
+    }
+
+    fn backlog(&self) -> Backlog {
+        self.0.lock().stream.backlog()
+    }
+
+    fn charge_to(&mut self, account: &Account) {
+        self.0.lock().stream.charge_to(account);
     }
 
     fn cut_off(&self) -> Option<CancellationToken> {

@@ -4,6 +4,7 @@
 
 use std::io;
 
+use crate::base::memory::{Account, Need};
 use crate::net::{Buffered, Stream};
 use crate::routing::Hostname;
 
@@ -24,8 +25,13 @@ pub struct ClientHello {
 
 impl ClientHello {
     /// The caller sets the deadline.
-    pub async fn peek<S: Stream>(stream: &mut Buffered<S>) -> io::Result<Self> {
+    pub async fn peek<S: Stream>(stream: &mut Buffered<S>, account: &Account) -> io::Result<Self> {
+        let mut memory = account.open();
         loop {
+            // The buffer grows by doubling.
+            if !memory.resize(2 * stream.unread().len(), Need::Continue) {
+                return Err(io::ErrorKind::OutOfMemory.into());
+            }
             match Self::parse(stream.unread())? {
                 Some(hello) => return Ok(hello),
                 None => stream.read_more().await?,

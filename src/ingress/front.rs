@@ -16,13 +16,14 @@ use tokio_util::task::TaskTracker;
 
 use super::client_hello::{ClientHello, HANDSHAKE_RECORD};
 use crate::access::{AddressGate, ClientChain, Quota, Ticket};
+use crate::base::memory::{Charge, Need};
 use crate::base::{Context, Result};
 use crate::certs::{ACME_ALPN, Certificates};
 use crate::config::{Role, TlsMode};
-use crate::http::{Connection, Entry, Proxy, Secured, Site};
+use crate::http::{Caller, Changes, Connection, Entry, Proxy, Secured, Site, costs};
 use crate::net::dial::{DialError, Purpose};
 use crate::net::page::Page;
-use crate::net::{Addresses, BoxStream, Buffered, Network, Stream, Traffic, listen, proxy_header, relay, tls};
+use crate::net::{Addresses, BoxStream, Buffered, Network, Relay, Stream, Traffic, listen, proxy_header, tls};
 use crate::routing::Hostname;
 use crate::tunnel::{Tunnel, carrier};
 
@@ -33,8 +34,8 @@ const UNRECOGNIZED_NAME: u8 = 112;
 /// Past this many connections, rustls holds one record for a visitor that has stopped reading, not four.
 const CROWD: u32 = 200;
 const ONE_RECORD: usize = 16 << 10;
-/// The kernel would otherwise take megabytes for a visitor that has stopped reading.
-const UNSENT_LOW_WATER: u32 = 128 << 10;
+/// A carrier's TLS buffers, and a frame each way.
+const CARRIER_COST: usize = 192 << 10;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Door {
@@ -57,6 +58,12 @@ pub struct Front {
     /// A home without a state folder has none.
     tls: Option<Termination>,
     carrier: Option<CarrierDoor>,
+}
+
+/// What an open connection is counted as.
+pub(super) struct Place {
+    _ticket: Ticket,
+    _memory: Charge,
 }
 
 struct Termination {
@@ -98,7 +105,6 @@ impl Front {
 
     /// Accepts until we begin to stop.
     pub async fn listen(self: Arc<Self>, listener: TcpListener, door: Door) {
-        socket2::SockRef::from(&listener).set_tcp_notsent_lowat(UNSENT_LOW_WATER).ok();
         let spawn = |(stream, addresses)| drop(self.tasks.spawn(self.clone().serve_socket(stream, addresses, door)));
         while let Some(accepted) = self.proxy.draining.run_until_cancelled(listen::accept(&listener)).await {
             spawn(accepted);
@@ -107,45 +113,47 @@ impl Front {
         listen::accept_waiting(&listener).take(4096).for_each(spawn);
     }
 
-    /// For a stream that has come through the tunnel.
-    pub async fn serve(self: &Arc<Self>, stream: BoxStream, addresses: Addresses, door: Door) {
+    /// For a stream that has come through the tunnel, and has been counted there.
+    pub async fn serve(self: &Arc<Self>, mut stream: BoxStream, caller: Caller, door: Door) {
         let deadline = Instant::now() + self.proxy.settings.load().limits.header_timeout;
-        if let Some(work) = Box::pin(self.open(Buffered::new(stream), addresses, door, deadline)).await {
+        stream.charge_to(&caller.account);
+        if let Some(work) = Box::pin(self.open(Buffered::new(stream), caller, door, deadline)).await {
             work.await;
         }
     }
 
+    pub fn caller(&self, addresses: Addresses) -> Caller {
+        let account = self.proxy.settings.load().account_of(addresses.visitor.ip());
+        Caller { addresses, account, stopping: self.proxy.draining.clone() }
+    }
+
     /// Counts the connection, and believes a PROXY header from the senders that are listed.
+    /// An error holds the stream, if it is only a limit that refuses it.
     pub(super) async fn admit(
         &self,
         socket: TcpStream,
         mut addresses: Addresses,
         deadline: Instant,
-    ) -> Result<(Buffered<TcpStream>, Addresses, Ticket), Option<Buffered<TcpStream>>> {
+    ) -> Result<(Buffered<TcpStream>, Caller, Place), Option<Buffered<TcpStream>>> {
         let (mut stream, settings) = (Buffered::new(socket), self.proxy.settings.load_full());
-        let take = |address: Option<IpAddr>| {
-            self.connections.take(address, settings.limits.connections, settings.limits.connections_per_address)
-        };
-        let mut is_full = false;
-        if Network::any_contains(&settings.proxy_protocol_from, addresses.visitor.ip()) {
-            match take(None) {
-                Some(_waiting) => {
-                    addresses = timeout_at(deadline, proxy_header::read(&mut stream))
-                        .await
-                        .map_err(|_| None)?
-                        .map_err(|_| None)?
-                        .addresses
-                        .unwrap_or(addresses)
-                }
-                None => is_full = true,
-            }
-        }
-        match take(settings.counted_as(addresses.visitor.ip())).filter(|_| !is_full) {
-            Some(ticket) => Ok((stream, addresses, ticket)),
-            None => {
+        let take = |counted: Option<IpAddr>, caller: &Caller| {
+            let limits = &settings.limits;
+            let ticket = self.connections.take(counted, limits.connections, limits.connections_per_address);
+            let place = ticket.zip(caller.account.take(costs::CONNECTION, Need::Start));
+            if place.is_none() {
                 self.refused.fetch_add(1, Relaxed);
-                Err(Some(stream))
             }
+            place.map(|(_ticket, _memory)| Place { _ticket, _memory })
+        };
+        if Network::any_contains(&settings.proxy_protocol_from, addresses.visitor.ip()) {
+            let Some(_waiting) = take(None, &self.caller(Addresses::NONE)) else { return Err(Some(stream)) };
+            let Ok(Ok(header)) = timeout_at(deadline, proxy_header::read(&mut stream)).await else { return Err(None) };
+            addresses = header.addresses.unwrap_or(addresses);
+        }
+        let caller = self.caller(addresses);
+        match take(settings.counted_as(addresses.visitor.ip()), &caller) {
+            Some(place) => Ok((stream, caller, place)),
+            None => Err(Some(stream)),
         }
     }
 
@@ -154,7 +162,7 @@ impl Front {
         // The first steps are boxed, so that their memory is gone once the connection is open.
         let opening = Box::pin(async {
             match self.admit(socket, addresses, deadline).await {
-                Ok((stream, addresses, ticket)) => Some((self.open(stream, addresses, door, deadline).await?, ticket)),
+                Ok((stream, caller, place)) => Some((self.open(stream, caller, door, deadline).await?, place)),
                 Err(stream) => {
                     let refusal = if door == Door::Http {
                         Page::busy("too many connections are open").into_closing_response()
@@ -165,7 +173,7 @@ impl Front {
                 }
             }
         });
-        if let Some((work, _ticket)) = opening.await {
+        if let Some((work, _place)) = opening.await {
             work.await;
         }
     }
@@ -174,17 +182,17 @@ impl Front {
     async fn open<S: Stream>(
         self: &Arc<Self>,
         mut stream: Buffered<S>,
-        addresses: Addresses,
+        caller: Caller,
         door: Door,
         deadline: Instant,
     ) -> Option<Work> {
         if door == Door::Http {
-            return Some(Connection::serve(self.proxy.clone(), Box::new(stream), addresses, None).boxed());
+            return Some(Connection::serve(self.proxy.clone(), Box::new(stream), caller, None).boxed());
         }
         let hello = tokio::select! {
             biased;
-            hello = timeout_at(deadline, ClientHello::peek(&mut stream)) => hello.ok()?,
-            () = self.proxy.draining.cancelled().then(|()| tokio::time::sleep(Duration::from_secs(1))) => return None,
+            hello = timeout_at(deadline, ClientHello::peek(&mut stream, &caller.account)) => hello.ok()?,
+            () = caller.stopping.cancelled().then(|()| tokio::time::sleep(Duration::from_secs(1))) => return None,
         };
         let hello = match hello {
             Ok(hello) => hello,
@@ -204,6 +212,10 @@ impl Front {
             }
             Err(_) => return None,
         };
+        let Some(mut handshake) = caller.account.take(costs::HANDSHAKE, Need::Continue) else {
+            self.refused.fetch_add(1, Relaxed);
+            return refuse(stream, &alert(INTERNAL_ERROR)).await;
+        };
         if let Some(door) = self.carrier.as_ref().filter(|_| hello.offers(carrier::certificate::ALPN)) {
             let has_bbr = stream.inner().socket().is_some_and(carrier::tls::tune);
             let (tunnel, stream) = (
@@ -214,9 +226,11 @@ impl Front {
                 tunnel.note_bbr_refused();
             }
             // Not among the tasks that a stop waits for, since it carries them.
-            tokio::spawn(
-                async move { carrier::tls::run(&tunnel, Box::new(stream), addresses.visitor.ip(), None).await },
-            );
+            handshake.record(CARRIER_COST);
+            tokio::spawn(async move {
+                carrier::tls::run(&tunnel, Box::new(stream), caller.addresses.visitor.ip(), None).await;
+                drop(handshake);
+            });
             return None;
         }
         if let Some(config) = hello
@@ -228,6 +242,7 @@ impl Front {
             timeout_at(deadline, async { TlsAcceptor::from(config).accept(stream).await?.shutdown().await }).await.ok();
             return None;
         }
+        let changes = self.proxy.changes();
         let settings = self.proxy.settings.load_full();
         let Some((mode, paths)) = settings.sites.of_handshake(hello.host.as_ref()) else {
             return refuse(stream, &alert(UNRECOGNIZED_NAME)).await;
@@ -235,16 +250,16 @@ impl Front {
         match (self.proxy.role, mode, hello.host) {
             (Role::Edge, TlsMode::Edge, Some(host)) | (Role::Home, TlsMode::Home, Some(host)) => {
                 let asks_for_certificate = paths.values().any(|site| site.route.access.client_ca.is_some());
-                self.terminate(stream, addresses, host, asks_for_certificate, deadline).await
+                self.terminate(stream, caller, host, asks_for_certificate, deadline).await
             }
-            (_, _, host) => self.pass_through(stream, addresses, paths.values().next()?, host).await,
+            (_, _, host) => self.pass_through(stream, caller, paths.values().next()?, host, changes).await,
         }
     }
 
     async fn terminate<S: Stream>(
         &self,
         stream: Buffered<S>,
-        addresses: Addresses,
+        caller: Caller,
         host: Hostname,
         asks_for_certificate: bool,
         deadline: Instant,
@@ -264,32 +279,47 @@ impl Front {
             client_chain: ClientChain::new(session.peer_certificates()),
             is_http2: session.alpn_protocol() == Some(b"h2"),
         };
-        Some(Connection::serve(self.proxy.clone(), Box::new(stream), addresses, Some(secured)).boxed())
+        Some(Connection::serve(self.proxy.clone(), Box::new(stream), caller, Some(secured)).boxed())
     }
 
     async fn pass_through<S: Stream>(
         &self,
         stream: Buffered<S>,
-        addresses: Addresses,
-        site: &Site,
+        Caller { addresses, account, stopping }: Caller,
+        site: &Arc<Site>,
         host: Option<Hostname>,
+        changes: Changes,
     ) -> Option<Work> {
         let limits = self.proxy.settings.load().limits.clone();
         site.counters.connections.fetch_add(1, Relaxed);
         let name = host.as_ref().map_or("-", Hostname::as_str);
-        match self
-            .dial_raw(
-                "TLS",
-                name,
-                &site.gate.addresses,
-                addresses,
-                site.dial(Purpose::Raw, addresses, limits.offline_wait),
-            )
-            .await
-        {
-            Ok(app) => Some(relay(Box::new(stream), app, Traffic::Web, limits.stream_timeout).boxed()),
-            Err(status) => refuse(stream, &alert(if status < 500 { ACCESS_DENIED } else { INTERNAL_ERROR })).await,
-        }
+        let dial = site.dial(Purpose::Raw, addresses, limits.offline_wait);
+        let app = match self.dial_raw("TLS", name, &site.gate.addresses, addresses, dial).await {
+            Ok(app) => app,
+            Err(status) => {
+                return refuse(stream, &alert(if status < 500 { ACCESS_DENIED } else { INTERNAL_ERROR })).await;
+            }
+        };
+        // A home that ends TLS sees the requests, and is told when we stop.
+        let stopping = Some(stopping).filter(|_| site.route.tls != TlsMode::Home);
+        let (proxy, mut site) = (self.proxy.clone(), site.clone());
+        let withdrawn = changes.until_withdrawn(move || {
+            let settings = proxy.settings.load();
+            let Some(successor) = settings.sites.successor_of(&site) else { return false };
+            site = successor.clone();
+            // A newer, narrower route may have taken the name, with rules that need to see requests.
+            let Some((_, paths)) = settings.sites.of_handshake(host.as_ref()) else { return false };
+            let admits = |site: &Arc<Site>| {
+                site.gate.addresses.admits(addresses.visitor.ip()).is_ok() && !site.gate.asks_for_proof()
+            };
+            admits(&site) && paths.values().all(admits)
+        });
+        let work = async move {
+            let (idle, stopping) = (limits.stream_timeout, stopping.as_ref());
+            let relay = Relay { traffic: Traffic::Web, idle, account: &account, stopping };
+            relay.run(Box::new(stream), app, withdrawn).await;
+        };
+        Some(work.boxed())
     }
 
     /// Applies the address rules, dials and logs. An error is the status that was logged.

@@ -5,6 +5,6 @@ mod flows;
 mod front;
 mod ports;
 
-pub use flows::Flows;
+pub use flows::{Flows, Terms};
 pub use front::{CarrierDoor, Door, Front};
 pub use ports::{PortKey, PortService, Ports};

@@ -1,43 +1,54 @@
 //! Raw TCP and UDP listeners, opened and closed while we run.
 
 use std::collections::HashMap;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::watch;
 
-use super::{Flows, Front};
-use crate::access::{AddressGate, Quota};
+use super::{Flows, Front, Terms};
+use crate::access::AddressGate;
 use crate::apps::PortTarget;
 use crate::base::task::{self, Task};
 use crate::base::{Context, Error, Result};
 use crate::net::dial::DialError;
 use crate::net::udp::{UdpPath, UdpSocket};
-use crate::net::{Addresses, Buffered, Stream, Traffic, listen, relay, visitor_key};
+use crate::net::{Addresses, Buffered, Relay, Stream, Traffic, listen, visitor_key};
 use crate::routing::Protocol;
 
-/// The UDP flows that a port may have while they are running out.
-const MODEST_PORT: usize = 128;
-const EXPIRE_EVERY: Duration = Duration::from_millis(500);
 const WAIT_STEP: Duration = Duration::from_millis(50);
 
 pub type PortKey = (Protocol, SocketAddr);
 
 pub struct PortService {
     pub target: Arc<dyn PortTarget>,
+    /// The node behind it; empty for none. A stream ends when its port passes to another.
+    pub node: String,
+    /// The target, where this end knows it. A flow starts anew when that changes.
+    pub leads_to: String,
     pub gate: AddressGate,
     pub idle_timeout: Option<Duration>,
     /// A pipe's listener is for local programs: no PROXY header is read, and no limit applies.
     pub is_public: bool,
 }
 
+impl PortService {
+    fn still_admits(&self, node: &str, visitor: IpAddr) -> bool {
+        self.node == node && self.gate.admits(visitor).is_ok()
+    }
+}
+
+/// It closes with its port.
 type Current = watch::Receiver<Arc<PortService>>;
+/// By the listener's address and the visitor's path.
+type UdpFlows = Arc<Mutex<Flows<(SocketAddr, UdpPath)>>>;
 
 pub struct Ports {
     front: Arc<Front>,
-    pub udp_flows: Quota,
+    pub udp_flows: UdpFlows,
     wanted: HashMap<PortKey, Arc<PortService>>,
     open: HashMap<PortKey, (watch::Sender<Arc<PortService>>, Task)>,
     pub failures: HashMap<PortKey, Error>,
@@ -47,19 +58,23 @@ impl Ports {
     pub fn new(front: Arc<Front>) -> Self {
         Self {
             front,
-            udp_flows: Quota::default(),
+            udp_flows: Flows::start(),
             wanted: HashMap::new(),
             open: HashMap::new(),
             failures: HashMap::new(),
         }
     }
 
-    /// A port that stays keeps its socket, and running connections are never touched.
+    /// A port that stays keeps its socket, and whoever it would still admit is not disturbed.
     pub fn apply(&mut self, wanted: HashMap<PortKey, Arc<PortService>>) {
         self.open.retain(|key, (current, _)| {
             let Some(service) = wanted.get(key) else { return false };
             current.send_if_modified(|old| !Arc::ptr_eq(&std::mem::replace(old, service.clone()), service));
             true
+        });
+        self.udp_flows.lock().retain(|(listener, path), terms| {
+            let service = wanted.get(&(Protocol::Udp, *listener));
+            service.is_some_and(|now| now.leads_to == terms.leads_to && now.still_admits(&terms.node, path.remote.ip()))
         });
         self.failures.retain(|key, _| wanted.contains_key(key));
         self.wanted = wanted;
@@ -92,14 +107,8 @@ impl Ports {
             Protocol::Udp => {
                 let socket = UdpSocket::for_visitors(listen::udp(address)?)
                     .context(format_args!("cannot listen on {address}"))?;
-                let port = UdpPort {
-                    front: self.front.clone(),
-                    socket: socket.into(),
-                    port: address.port(),
-                    quota: self.udp_flows.clone(),
-                    flows: Flows::default(),
-                };
-                task::spawn(port.run(current))
+                let (front, flows) = (self.front.clone(), self.udp_flows.clone());
+                task::spawn(UdpPort { front, socket: socket.into(), address, current, flows }.run())
             }
         })
     }
@@ -107,23 +116,23 @@ impl Ports {
 
 async fn accept_tcp(front: Arc<Front>, listener: TcpListener, port: u16, current: Current) {
     while let Some((socket, addresses)) = front.proxy.draining.run_until_cancelled(listen::accept(&listener)).await {
-        front.tasks.spawn(serve_tcp(front.clone(), socket, addresses, port, current.borrow().clone()));
+        front.tasks.spawn(serve_tcp(front.clone(), socket, addresses, port, current.clone()));
     }
 }
 
-async fn serve_tcp(front: Arc<Front>, socket: TcpStream, addresses: Addresses, port: u16, service: Arc<PortService>) {
+async fn serve_tcp(front: Arc<Front>, socket: TcpStream, addresses: Addresses, port: u16, mut current: Current) {
+    let service = current.borrow_and_update().clone();
     let limits = front.proxy.settings.load().limits.clone();
     let now = tokio::time::Instant::now();
-    let admitted = if service.is_public {
-        front
-            .admit(socket, addresses, now + limits.header_timeout)
-            .await
-            .ok()
-            .map(|(stream, addresses, ticket)| (stream, addresses, Some(ticket)))
+    let (mut stream, caller, _place) = if service.is_public {
+        let Ok((stream, caller, place)) = front.admit(socket, addresses, now + limits.header_timeout).await else {
+            return;
+        };
+        (stream, caller, Some(place))
     } else {
-        Some((Buffered::new(socket), addresses, None))
+        (Buffered::new(socket), front.caller(addresses), None)
     };
-    let Some((mut stream, addresses, _ticket)) = admitted else { return };
+    let addresses = caller.addresses;
     let dial = async {
         loop {
             match service.target.dial(port, addresses).await {
@@ -132,66 +141,57 @@ async fn serve_tcp(front: Arc<Front>, socket: TcpStream, addresses: Addresses, p
             }
         }
     };
-    match front.dial_raw("TCP", &format!(":{port}"), &service.gate, addresses, dial).await {
-        Ok(app) => {
-            relay(Box::new(stream), app, Traffic::Any, service.idle_timeout.unwrap_or(limits.stream_timeout)).await
-        }
-        Err(_) => stream.abort(),
-    }
+    let Ok(app) = front.dial_raw("TCP", &format!(":{port}"), &service.gate, addresses, dial).await else {
+        return stream.abort();
+    };
+    let withdrawn = async {
+        while current.changed().await.is_ok() && current.borrow().still_admits(&service.node, addresses.visitor.ip()) {}
+    };
+    let idle = service.idle_timeout.unwrap_or(limits.stream_timeout);
+    let relay = Relay { traffic: Traffic::Any, idle, account: &caller.account, stopping: Some(&caller.stopping) };
+    relay.run(Box::new(stream), app, withdrawn).await;
 }
 
 struct UdpPort {
     front: Arc<Front>,
     socket: Arc<UdpSocket>,
-    port: u16,
-    quota: Quota,
-    flows: Flows<UdpPath>,
+    address: SocketAddr,
+    current: Current,
+    flows: UdpFlows,
 }
 
 impl UdpPort {
-    async fn run(mut self, mut current: Current) {
-        let socket = self.socket.clone();
-        let mut expiry = tokio::time::interval(EXPIRE_EVERY);
-        expiry.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+    async fn run(self) {
         loop {
-            tokio::select! {
-                () = socket.readable() => {
-                    let service = current.borrow().clone();
-                    socket.try_receive(|path, payload| self.receive(&service, path, payload));
-                    tokio::task::coop::consume_budget().await;
-                }
-                _ = expiry.tick(), if !self.flows.is_empty() => self.flows.expire(Instant::now()),
-                // New rules or a new target hold for every flow.
-                Ok(()) = current.changed() => self.flows.clear(),
-            }
+            self.socket.readable().await;
+            self.socket.try_receive(|path, payload| self.receive(path, payload));
+            tokio::task::coop::consume_budget().await;
         }
     }
 
-    fn receive(&mut self, service: &PortService, path: UdpPath, payload: &[u8]) {
-        let (now, visitor) = (Instant::now(), path.remote.ip());
-        if self.flows.send(&path, payload, now) || service.gate.check(visitor, now).is_err() {
+    fn receive(&self, path: UdpPath, payload: &[u8]) {
+        let (key, now, visitor) = ((self.address, path), Instant::now(), path.remote.ip());
+        let mut flows = self.flows.lock();
+        // The rules are read under the table's lock, so no flow is opened by rules that have been replaced.
+        if flows.send(&key, payload, now) || self.current.has_changed().is_err() {
             return;
         }
-        let limits = self.front.proxy.settings.load().limits.clone();
-        // A port can push out only its own flows, so a flood on one must leave some for the others.
-        let in_all =
-            if self.flows.len() < MODEST_PORT { limits.udp_flows } else { Quota::unreserved(limits.udp_flows) };
-        let take = || self.quota.take(Some(visitor), in_all, limits.connections_per_address);
-        let ticket = take().or_else(|| {
-            let is_full = self.quota.in_use() >= in_all.get();
-            self.flows.make_room(|other| is_full || visitor_key(other.remote.ip()) == visitor_key(visitor));
-            take()
-        });
-        let Some(ticket) = ticket else { return };
-        self.front.log_raw("UDP", &format!(":{}", self.port), visitor, 200, Duration::ZERO);
+        let service = self.current.borrow().clone();
+        if service.gate.check(visitor, now).is_err() {
+            return;
+        }
+        let (settings, port) = (self.front.proxy.settings.load(), self.address.port());
+        self.front.log_raw("UDP", &format!(":{port}"), visitor, 200, Duration::ZERO);
+        let terms = Terms {
+            node: service.node.clone(),
+            port,
+            visitor: Some(visitor_key(visitor)),
+            leads_to: service.leads_to.clone(),
+            idle_timeout: service.idle_timeout.unwrap_or(settings.limits.udp_timeout),
+            account: settings.account_of(visitor),
+        };
         let socket = self.socket.clone();
-        let terms = (ticket, service.idle_timeout.unwrap_or(limits.udp_timeout));
-        self.flows.open(
-            path,
-            payload,
-            terms,
-            move |reply| socket.send(path, reply, None),
-            |reply| service.target.open_flow(self.port, reply),
-        );
+        let reply = move |reply: &[u8]| socket.send(path, reply, None);
+        flows.open(key, payload, terms, &settings.limits, reply, |reply| service.target.open_flow(port, reply));
     }
 }

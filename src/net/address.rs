@@ -42,6 +42,12 @@ pub fn visitor_key(address: IpAddr) -> IpAddr {
 pub struct Network(IpNet);
 
 impl Network {
+    /// Every address of both families.
+    pub const ALL: [Self; 2] = [
+        Self(IpNet::new_assert(IpAddr::V4(Ipv4Addr::UNSPECIFIED), 0)),
+        Self(IpNet::new_assert(IpAddr::V6(Ipv6Addr::UNSPECIFIED), 0)),
+    ];
+
     pub fn any_contains(networks: &[Self], address: IpAddr) -> bool {
         networks.iter().any(|network| network.0.contains(&address.to_canonical()))
     }

@@ -60,6 +60,12 @@ pub fn tune(socket: &impl AsFd) {
     socket.set_tcp_keepalive(&probes).ok();
 }
 
+/// The kernel would otherwise take megabytes for a peer that has stopped reading.
+pub fn keep_unsent_small(socket: &impl AsFd) {
+    const UNSENT_LOW_WATER: u32 = 128 << 10;
+    SockRef::from(socket).set_tcp_notsent_lowat(UNSENT_LOW_WATER).ok();
+}
+
 /// CUBIC, the usual default, keeps a thirtieth of the speed at 1 % loss. `false` is a refusal.
 pub fn ask_for_bbr(socket: &impl AsFd) -> bool {
     SockRef::from(socket).set_tcp_congestion(b"bbr").is_ok()

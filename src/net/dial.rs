@@ -14,6 +14,14 @@ pub trait Dial: Send + Sync {
     fn reach(&self) -> Reach {
         Reach::Ready
     }
+
+    /// The home that it leads through.
+    fn node(&self) -> Option<&str> {
+        None
+    }
+
+    /// A visitor is waiting for it to come online.
+    fn call(&self) {}
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -50,6 +58,10 @@ pub enum DialError {
     NotTls = 6,
     NotOffered = 7,
     Offline = 8,
+    /// Its container is not running.
+    Stopped = 9,
+    /// The visitor has had its share of the home's memory.
+    Busy = 10,
 }
 
 impl DialError {
@@ -62,6 +74,8 @@ impl DialError {
             Self::NotTls,
             Self::NotOffered,
             Self::Offline,
+            Self::Stopped,
+            Self::Busy,
         ];
         known.into_iter().find(|error| *error as u8 == code).unwrap_or(Self::Unreachable)
     }
@@ -84,6 +98,8 @@ impl DialError {
             Self::NotTls => "if the app speaks plain HTTP, write http:// in `to`",
             Self::NotOffered => "check that both configs name it",
             Self::Offline => "start the home, and look at its log",
+            Self::Stopped => "start its container, and see `doorstep status` at home",
+            Self::Busy => "try again, or raise limits.memory at home",
         }
     }
 }
@@ -110,6 +126,8 @@ impl fmt::Display for DialError {
             Self::NotTls => "the app did not complete a TLS handshake",
             Self::NotOffered => "the other end does not offer this",
             Self::Offline => "the home is offline",
+            Self::Stopped => "the app is not running",
+            Self::Busy => "the home has no memory to spare for this visitor",
         })
     }
 }

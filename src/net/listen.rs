@@ -35,6 +35,7 @@ pub fn tcp(address: SocketAddr) -> Result<TcpListener> {
         let socket = bind(address, Type::STREAM)?;
         // Accepted sockets inherit these.
         connect::tune(&socket);
+        connect::keep_unsent_small(&socket);
         socket.listen(BACKLOG)?;
         TcpListener::from_std(socket.into())
     };

@@ -6,6 +6,7 @@ pub mod dial;
 pub mod listen;
 pub mod page;
 pub mod proxy_header;
+mod pump;
 mod relay;
 mod splice;
 mod stream;
@@ -14,5 +15,6 @@ pub mod udp;
 pub mod web_client;
 
 pub use address::{Addresses, HostPort, Network, canonical, visitor_key};
-pub use relay::{Traffic, relay};
-pub use stream::{BoxStream, Buffered, Stream, with_scratch};
+pub use pump::Traffic;
+pub use relay::Relay;
+pub use stream::{Backlog, BoxStream, Buffered, Ending, Stream, is_reset, with_scratch};

@@ -1,201 +1,180 @@
 //! Copies two streams into each other as a wire would: half-closes and resets are passed on.
 
-use std::future::poll_fn;
+use std::future::{pending, poll_fn};
 use std::io;
-use std::pin::{Pin, pin};
-use std::task::{Context, Poll, ready};
+use std::pin::pin;
+use std::task::Poll;
 use std::time::Duration;
 
-use bytes::{Buf, Bytes};
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use futures_util::FutureExt;
 use tokio::time::{Instant, sleep};
+use tokio_util::sync::CancellationToken;
 
-use super::splice::{self, Pipe};
-use super::{BoxStream, with_scratch};
+use super::pump::{Pump, Side, State};
+use super::{BoxStream, Ending, Traffic};
+use crate::base::memory::{Account, Charge};
 
 /// A reset discards what is still queued, such as an app's "413" just before it hung up. This is
 /// how long those last bytes get to arrive.
 const LAST_WORDS: Duration = Duration::from_secs(1);
+/// The same for a side that had sent everything before it went, and whose reader is slow.
+const WHOLE_LAST_WORDS: Duration = Duration::from_secs(30);
+/// While bytes are waiting, this is how often they are counted, and a reset is looked for.
+const LOOK_EVERY: Duration = Duration::from_secs(1);
+/// We cannot see requests inside a relay. During a stop, one that is this quiet counts as idle.
+const IDLE_WHEN_STOPPING: Duration = Duration::from_secs(2);
+/// The same where the visitor spoke last, and so may be waiting for an answer.
+const UNANSWERED_WHEN_STOPPING: Duration = Duration::from_secs(5);
 
-/// From reads of this size on, saving two copies is worth one more system call.
-const BULK: usize = 16 << 10;
-
-#[derive(Clone, Copy, PartialEq)]
-pub enum Traffic {
-    Web,
-    /// It may have TCP's urgent data, as FTP and Telnet do.
-    Any,
+pub struct Relay<'a> {
+    pub traffic: Traffic,
+    pub idle: Duration,
+    pub account: &'a Account,
+    /// `None` where someone who can see the requests ends it during a stop.
+    pub stopping: Option<&'a CancellationToken>,
 }
 
-/// Runs until both directions have ended, one has failed, or nothing has moved for `idle`.
-pub async fn relay(mut a: BoxStream, mut b: BoxStream, traffic: Traffic, idle: Duration) {
-    let (mut forth, mut back) = (Direction::new(traffic), Direction::new(traffic));
-    let mut timer = pin!(sleep(idle));
-    let cut_off = a.cut_off().or(b.cut_off()).unwrap_or_default();
-    let copy = poll_fn(|cx| {
-        forth.advance(cx, &mut a, &mut b);
-        back.advance(cx, &mut b, &mut a);
-        if forth.state == State::Ended && back.state == State::Ended {
-            return Poll::Ready(true);
-        }
-        let deadline = match (forth.state, back.state) {
-            (State::SourceFailed, _) | (State::Ended, State::Discarding) => forth.last_moved + LAST_WORDS,
-            (_, State::SourceFailed) | (State::Discarding, State::Ended) => back.last_moved + LAST_WORDS,
-            (State::Discarding, State::Discarding) => return Poll::Ready(false),
-            _ => forth.last_moved.max(back.last_moved) + idle,
-        };
-        if deadline < timer.deadline() {
-            timer.as_mut().reset(deadline);
-        }
-        while timer.as_mut().poll(cx).is_ready() {
-            if deadline <= timer.deadline() {
+impl Relay<'_> {
+    /// Runs until both directions have ended. If either fails or idles, or `withdrawn` comes first,
+    /// both sides are reset.
+    pub async fn run(self, mut visitor: BoxStream, mut app: BoxStream, withdrawn: impl Future<Output = ()>) {
+        visitor.charge_to(self.account);
+        app.charge_to(self.account);
+        let tunnels = [visitor.cut_off(), app.cut_off()];
+        let mut cut_off = tunnels.each_ref().map(|token| Box::pin(cancelled(token.as_ref()).fuse()));
+        let (mut withdrawn, mut stopping) = (pin!(withdrawn), pin!(cancelled(self.stopping).fuse()));
+        let mut timer = pin!(sleep(self.idle));
+        let mut both = Both::new(visitor, app, &self);
+        let is_whole = poll_fn(|cx| {
+            // These come first, since a busy stream uses up the task's turn.
+            if withdrawn.as_mut().poll(cx).is_ready() {
                 return Poll::Ready(false);
             }
-            timer.as_mut().reset(deadline);
-        }
-        Poll::Pending
-    });
-    if cut_off.run_until_cancelled(copy).await != Some(true) {
-        a.abort();
-        b.abort();
-    }
-}
-
-#[derive(Clone, Copy, PartialEq)]
-enum State {
-    Copying,
-    Closing,
-    /// The destination takes no more. Unread input would turn our close into an early reset.
-    Discarding,
-    SourceFailed,
-    Ended,
-}
-
-struct Direction {
-    traffic: Traffic,
-    state: State,
-    unsent: Bytes,
-    /// Unsent too, and never both at once.
-    pipe: Option<Pipe>,
-    is_bulk: bool,
-    /// The last splice took less than it could, so the next would most likely find nothing.
-    seems_drained: bool,
-    unflushed: bool,
-    last_moved: Instant,
-}
-
-impl Direction {
-    fn new(traffic: Traffic) -> Self {
-        Self {
-            traffic,
-            state: State::Copying,
-            unsent: Bytes::new(),
-            pipe: None,
-            is_bulk: false,
-            seems_drained: false,
-            unflushed: false,
-            last_moved: Instant::now(),
-        }
-    }
-
-    fn advance(&mut self, cx: &mut Context<'_>, from: &mut BoxStream, to: &mut BoxStream) {
-        while let Poll::Ready(step) = self.step(cx, Pin::new(from), Pin::new(to)) {
-            if step.is_err() {
-                (self.unsent, self.pipe) = (Bytes::new(), None);
-                self.state = if self.state == State::Closing { State::Ended } else { State::Discarding };
-            }
-        }
-        if self.unflushed && Pin::new(to).poll_flush(cx).is_ready() {
-            self.unflushed = false;
-        }
-    }
-
-    /// One read or write. An error is the destination's.
-    fn step(
-        &mut self,
-        cx: &mut Context<'_>,
-        from: Pin<&mut BoxStream>,
-        to: Pin<&mut BoxStream>,
-    ) -> Poll<io::Result<()>> {
-        if let Some(pipe) = self.pipe.take() {
-            return self.empty_pipe(cx, pipe, &to);
-        }
-        if !self.unsent.is_empty() {
-            let unsent = self.unsent.clone();
-            let count = ready!(self.write(cx, to, &unsent))?;
-            self.unsent.advance(count);
-            if self.unsent.is_empty() {
-                self.unsent = Bytes::new();
-            }
-            return Poll::Ready(Ok(()));
-        }
-        if self.state == State::Copying && ready!(self.fill_pipe(cx, &from, &to)) {
-            return Poll::Ready(Ok(()));
-        }
-        match self.state {
-            State::SourceFailed | State::Ended => Poll::Pending,
-            State::Closing => to.poll_shutdown(cx).map_ok(|()| self.state = State::Ended),
-            State::Copying | State::Discarding => with_scratch(|scratch| {
-                let mut read = ReadBuf::new(scratch);
-                self.seems_drained = false;
-                match (ready!(self.read(cx, from, &mut read)), read.filled()) {
-                    // Many programs end TLS without a close_notify; they mean a plain end.
-                    (Err(error), _) if error.kind() == io::ErrorKind::UnexpectedEof => self.state = State::Closing,
-                    (Err(_), _) => self.state = State::SourceFailed,
-                    (Ok(()), []) => self.state = State::Closing,
-                    (Ok(()), _) if self.state == State::Discarding => {}
-                    (Ok(()), bytes) => {
-                        self.is_bulk = bytes.len() >= BULK;
-                        let count = if let Poll::Ready(count) = self.write(cx, to, bytes) { count? } else { 0 };
-                        self.unsent = Bytes::copy_from_slice(&bytes[count..]);
+            both.is_stopping |= stopping.as_mut().poll(cx).is_ready();
+            for (side, cut_off) in [&mut both.visitor, &mut both.app].into_iter().zip(&mut cut_off) {
+                if cut_off.as_mut().poll(cx).is_ready() {
+                    // What has arrived whole is still delivered, though its tunnel has gone.
+                    if side.is_reset || side.stream.take_ending() != Ending::Closed {
+                        return Poll::Ready(false);
                     }
+                    side.fail(&io::ErrorKind::BrokenPipe.into());
                 }
-                Poll::Ready(Ok(()))
-            }),
-        }
-    }
-
-    /// `false` leaves the step to a plain read.
-    fn fill_pipe(&mut self, cx: &mut Context<'_>, from: &BoxStream, to: &BoxStream) -> Poll<bool> {
-        let Some(from) = from.socket().filter(|_| self.is_bulk && !self.seems_drained && to.socket().is_some()) else {
-            return Poll::Ready(false);
-        };
-        match ready!(from.poll_read_ready(cx)).and_then(|()| Pipe::filled_from(from)) {
-            Ok(Some(pipe)) => {
-                (self.is_bulk, self.seems_drained) = (pipe.held() >= BULK, pipe.held() < splice::CAPACITY);
-                self.pipe = Some(pipe);
             }
-            Ok(None) => return Poll::Ready(false),
-            Err(_) => self.state = State::SourceFailed,
+            both.up.advance(cx, &mut both.visitor, &mut both.app);
+            both.down.advance(cx, &mut both.app, &mut both.visitor);
+            if both.up.state == State::Ended && both.down.state == State::Ended {
+                return Poll::Ready(true);
+            }
+            let mut now = Instant::now();
+            loop {
+                let Some(wake_at) = both.next_wake(now) else { return Poll::Ready(false) };
+                if wake_at < timer.deadline() || timer.deadline() <= now {
+                    timer.as_mut().reset(wake_at);
+                }
+                std::task::ready!(timer.as_mut().poll(cx));
+                now = Instant::now().max(timer.deadline());
+            }
+        })
+        .await;
+        if !is_whole {
+            both.visitor.stream.abort();
+            both.app.stream.abort();
         }
-        Poll::Ready(true)
+    }
+}
+
+async fn cancelled(token: Option<&CancellationToken>) {
+    match token {
+        Some(token) => token.cancelled().await,
+        None => pending().await,
+    }
+}
+
+struct Both {
+    visitor: Side,
+    app: Side,
+    up: Pump,
+    down: Pump,
+    idle: Duration,
+    is_stopping: bool,
+    waiting_bytes: Charge,
+    last_look: Instant,
+}
+
+impl Both {
+    fn new(visitor: BoxStream, app: BoxStream, relay: &Relay<'_>) -> Self {
+        Self {
+            visitor: Side::new(visitor),
+            app: Side::new(app),
+            up: Pump::new(relay.traffic),
+            down: Pump::new(relay.traffic),
+            idle: relay.idle,
+            is_stopping: false,
+            waiting_bytes: relay.account.open(),
+            last_look: Instant::now(),
+        }
     }
 
-    fn empty_pipe(&mut self, cx: &mut Context<'_>, mut pipe: Pipe, to: &BoxStream) -> Poll<io::Result<()>> {
-        let Some(to) = to.socket() else { return Poll::Ready(pipe.into_bytes().map(|rest| self.unsent = rest)) };
-        let written = pipe.poll_write(cx, to).map_ok(|()| self.last_moved = Instant::now());
-        self.pipe = Some(pipe).filter(|pipe| pipe.held() > 0);
-        written
+    fn last_moved(&self) -> Instant {
+        self.up.last_moved.max(self.down.last_moved)
     }
 
-    fn read(&self, cx: &mut Context<'_>, from: Pin<&mut BoxStream>, into: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        // tokio takes a short read to mean that nothing is left, but a read also stops at urgent data.
-        let Some(socket) = from.socket().filter(|_| self.traffic == Traffic::Any) else {
-            return from.poll_read(cx, into);
-        };
-        loop {
-            ready!(socket.poll_read_ready(cx))?;
-            match socket.try_read(into.initialize_unfilled()) {
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
-                read => return Poll::Ready(read.map(|count| into.advance(count))),
+    fn is_blocked(&self) -> bool {
+        self.up.is_blocked() || self.down.is_blocked()
+    }
+
+    /// `None` once the relay must be cut.
+    fn next_wake(&mut self, now: Instant) -> Option<Instant> {
+        let has_just_blocked = self.is_blocked() && self.waiting_bytes.bytes() == 0;
+        if has_just_blocked || self.next_look().is_some_and(|due| due <= now) {
+            self.look(now);
+            let has_stalled = self.waiting_bytes.bytes() > 0 && now >= self.last_moved() + LOOK_EVERY;
+            if has_stalled && self.waiting_bytes.is_overdrawn() {
+                return None;
             }
         }
+        let deadline = self.deadline();
+        (now < deadline).then(|| self.next_look().map_or(deadline, |look| look.min(deadline)))
     }
 
-    fn write(&mut self, cx: &mut Context<'_>, to: Pin<&mut BoxStream>, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        let count = ready!(to.poll_write(cx, bytes))?;
-        self.unflushed = true;
-        self.last_moved = Instant::now();
-        Poll::Ready(if count == 0 { Err(io::ErrorKind::WriteZero.into()) } else { Ok(count) })
+    fn next_look(&self) -> Option<Instant> {
+        let may_hold_bytes = self.waiting_bytes.bytes() > 0 || self.is_blocked() || self.last_moved() > self.last_look;
+        may_hold_bytes.then(|| self.last_look + LOOK_EVERY)
+    }
+
+    fn look(&mut self, now: Instant) {
+        self.last_look = now;
+        let mut held = 0;
+        for (source, pump) in [(&mut self.visitor, &self.up), (&mut self.app, &self.down)] {
+            held += source.stream.backlog().in_kernel + pump.held() + usize::from(pump.is_blocked());
+            // We are not reading from it, and so would not notice.
+            if pump.is_blocked() && source.stream.take_ending() == Ending::Reset {
+                source.fail(&io::ErrorKind::ConnectionReset.into());
+            }
+        }
+        self.waiting_bytes.record(held);
+    }
+
+    fn deadline(&self) -> Instant {
+        let mut deadline = self.last_moved() + self.idle;
+        for (source, pump, destination) in
+            [(&self.visitor, &self.up, &self.app), (&self.app, &self.down, &self.visitor)]
+        {
+            let since = source.failed_at.map_or(pump.last_moved, |failed| failed.max(pump.last_moved));
+            let patience = match pump.state {
+                State::SourceFailed => LAST_WORDS,
+                _ if source.failed_at.is_none() => continue,
+                _ if source.is_reset || destination.failed_at.is_some() => LAST_WORDS,
+                State::Ended if !destination.stream.backlog().is_undelivered => LAST_WORDS,
+                _ => WHOLE_LAST_WORDS,
+            };
+            deadline = deadline.min(since + patience);
+        }
+        if self.is_stopping && !self.is_blocked() && self.waiting_bytes.bytes() == 0 {
+            let is_unanswered = self.up.last_moved > self.down.last_moved;
+            let patience = if is_unanswered { UNANSWERED_WHEN_STOPPING } else { IDLE_WHEN_STOPPING };
+            deadline = deadline.min(self.last_moved() + patience);
+        }
+        deadline
     }
 }

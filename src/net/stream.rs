@@ -10,16 +10,49 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio_util::sync::CancellationToken;
 
+use crate::base::memory::Account;
+use crate::base::system;
+
 pub type BoxStream = Box<dyn Stream>;
+
+/// What the peer has done, whether or not we have read that far.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Ending {
+    Open,
+    /// Everything that it sent has arrived.
+    Closed,
+    Reset,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Backlog {
+    /// Bytes that the kernel holds for this stream, in both directions.
+    pub in_kernel: usize,
+    /// Something that we wrote has not reached the peer.
+    pub is_undelivered: bool,
+}
+
+/// Whether a failed write means that what the peer sent may be incomplete. Linux says "broken pipe"
+/// for a reset that came after the peer's clean end.
+pub fn is_reset(error: &io::Error) -> bool {
+    !matches!(error.kind(), io::ErrorKind::BrokenPipe | io::ErrorKind::NotConnected | io::ErrorKind::WriteZero)
+}
 
 pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send + 'static {
     /// Makes the coming drop a reset, so that the other side cannot take a cut for a clean end.
     fn abort(&mut self);
 
-    /// It got small buffers because memory was short, so a pool should prefer any other.
-    fn is_cramped(&self) -> bool {
-        false
+    /// Linux tells of a reset only once, so the caller must remember [`Ending::Reset`].
+    fn take_ending(&self) -> Ending {
+        Ending::Open
     }
+
+    fn backlog(&self) -> Backlog {
+        Backlog::default()
+    }
+
+    /// Whose memory the stream's own buffers are from now on.
+    fn charge_to(&mut self, _account: &Account) {}
 
     /// Fires when the stream's tunnel is gone, for a user that is busy waiting on something else.
     fn cut_off(&self) -> Option<CancellationToken> {
@@ -33,12 +66,28 @@ pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send + 'static {
 }
 
 impl Stream for TcpStream {
-    fn socket(&self) -> Option<&TcpStream> {
-        Some(self)
-    }
-
     fn abort(&mut self) {
         self.set_zero_linger().ok();
+    }
+
+    fn take_ending(&self) -> Ending {
+        // In this order, a reset that arrives in between is not taken for a close.
+        let has_closed = system::has_peer_closed(self);
+        match self.take_error() {
+            Ok(Some(error)) if is_reset(&error) => Ending::Reset,
+            _ if has_closed => Ending::Closed,
+            _ => Ending::Open,
+        }
+    }
+
+    fn backlog(&self) -> Backlog {
+        let unread = rustix::io::ioctl_fionread(self).unwrap_or(0) as usize;
+        let undelivered = system::unacknowledged(self);
+        Backlog { in_kernel: unread + undelivered, is_undelivered: undelivered > 0 }
+    }
+
+    fn socket(&self) -> Option<&TcpStream> {
+        Some(self)
     }
 }
 
@@ -46,18 +95,33 @@ impl Stream for tokio::io::DuplexStream {
     fn abort(&mut self) {}
 }
 
+/// The methods that a wrapper leaves to the stream inside it, given the ways to borrow that.
+macro_rules! as_inner_stream {
+    ($this:ident => $shared:expr, $exclusive:expr) => {
+        fn abort(&mut $this) {
+            $exclusive.abort();
+        }
+
+        fn take_ending(&$this) -> Ending {
+            $shared.take_ending()
+        }
+
+        fn backlog(&$this) -> Backlog {
+            $shared.backlog()
+        }
+
+        fn charge_to(&mut $this, account: &Account) {
+            $exclusive.charge_to(account);
+        }
+
+        fn cut_off(&$this) -> Option<CancellationToken> {
+            $shared.cut_off()
+        }
+    };
+}
+
 impl Stream for BoxStream {
-    fn abort(&mut self) {
-        (**self).abort();
-    }
-
-    fn is_cramped(&self) -> bool {
-        (**self).is_cramped()
-    }
-
-    fn cut_off(&self) -> Option<CancellationToken> {
-        (**self).cut_off()
-    }
+    as_inner_stream!(self => (**self), (**self));
 
     fn socket(&self) -> Option<&TcpStream> {
         (**self).socket()
@@ -65,15 +129,11 @@ impl Stream for BoxStream {
 }
 
 impl<S: Stream> Stream for tokio_rustls::server::TlsStream<S> {
-    fn abort(&mut self) {
-        self.get_mut().0.abort();
-    }
+    as_inner_stream!(self => self.get_ref().0, self.get_mut().0);
 }
 
 impl<S: Stream> Stream for tokio_rustls::client::TlsStream<S> {
-    fn abort(&mut self) {
-        self.get_mut().0.abort();
-    }
+    as_inner_stream!(self => self.get_ref().0, self.get_mut().0);
 }
 
 /// Lends this thread's buffer for one read, so that an idle connection owns none.
@@ -140,13 +200,7 @@ impl<S: Stream> Buffered<S> {
 }
 
 impl<S: Stream> Stream for Buffered<S> {
-    fn abort(&mut self) {
-        self.inner.abort();
-    }
-
-    fn cut_off(&self) -> Option<CancellationToken> {
-        self.inner.cut_off()
-    }
+    as_inner_stream!(self => self.inner, self.inner);
 
     fn socket(&self) -> Option<&TcpStream> {
         self.inner.socket().filter(|_| self.unread.is_empty())

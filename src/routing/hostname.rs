@@ -108,6 +108,16 @@ impl HostPattern {
         }
     }
 
+    /// The wildcards that would get its visitors if it had no route: the nearest first.
+    pub fn wider(&self) -> impl Iterator<Item = Self> {
+        let name = match self {
+            Self::Exact(name) | Self::Below(name) => Some(name),
+            Self::Any => None,
+        };
+        let parents = name.into_iter().flat_map(Hostname::parents);
+        parents.map(|parent| Self::Below(Hostname(parent.to_owned()))).chain(name.map(|_| Self::Any))
+    }
+
     /// Whether every name that `other` matches is matched by this too.
     pub fn covers(&self, other: &Self) -> bool {
         match other {

@@ -16,6 +16,10 @@ impl NodeName {
         Self("edge".to_owned())
     }
 
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
     pub fn is_edge(&self) -> bool {
         self.0 == "edge"
     }

@@ -29,19 +29,35 @@ impl PathPrefix {
         self.0.len()
     }
 
+    pub fn covers(&self, other: &Self) -> bool {
+        other.0.starts_with(&self.0)
+    }
+
+    /// What an app behind `strip_path` on `outer` calls this prefix.
+    pub fn seen_from(&self, outer: &Self) -> Option<Self> {
+        self.0.strip_prefix(outer.0.as_slice()).map(|rest| Self(rest.to_vec()))
+    }
+
     /// The request target without this prefix. The rest keeps its spelling and its query.
     pub fn strip_from(&self, target: &[u8]) -> Vec<u8> {
         let (path, query) = split_query(target);
         let mut kept: Vec<&[u8]> = Vec::new();
         for segment in path.split(|&byte| byte == b'/').skip(1) {
             match decode(segment).as_slice() {
-                b".." => drop(kept.pop()),
+                // As in the reading that chose the route, an empty segment is no step to go back from.
+                b".." => while kept.pop().is_some_and(<[u8]>::is_empty) {},
                 b"." => {}
                 b"" if kept.len() < self.depth() => {}
                 _ => kept.push(segment),
             }
         }
         [b"/", kept.get(self.depth()..).unwrap_or_default().join(&b'/').as_slice(), query].concat()
+    }
+
+    /// The longest prefix that can be made out of text that is not one.
+    pub fn readable_part(written: &str) -> Self {
+        let text = written.split(['*', '?', '#', ',']).next().unwrap_or_default().trim();
+        Self(segments_of(text.as_bytes()).map(decode).take_while(|segment| !is_dots(segment)).take(16).collect())
     }
 }
 

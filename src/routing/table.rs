@@ -55,7 +55,9 @@ impl<T> Paths<T> {
     }
 
     /// The route for `target`, and the other routes whose access rules it must pass too.
-    pub fn find(&self, target: &[u8]) -> Option<(&T, Vec<&T>)> {
+    ///
+    /// Where the route `strips` its prefix, the target that the app will get is judged as well.
+    pub fn find(&self, target: &[u8], strips: impl Fn(&T) -> bool) -> Option<(&T, Vec<&T>)> {
         if let [(prefix, only)] = self.0.as_slice()
             && prefix.is_root()
         {
@@ -63,14 +65,27 @@ impl<T> Paths<T> {
         }
         let path = RequestPath::new(target);
         let chosen = self.0.iter().position(|(prefix, _)| path.is_under(prefix))?;
-        let floor =
-            self.0.iter().find(|(prefix, _)| path.is_surely_under(prefix)).map_or(0, |(prefix, _)| prefix.depth());
-        let others =
-            self.0.iter().enumerate().filter(|(index, (prefix, _))| {
-                *index != chosen && prefix.depth() >= floor && path.may_be_under(prefix)
-            });
-        Some((&self.0[chosen].1, others.map(|(_, (_, value))| value).collect()))
+        let (chosen_prefix, route) = &self.0[chosen];
+        let prefixes = || self.0.iter().map(|(prefix, _)| prefix).enumerate();
+        let mut reached = within_reach(&path, prefixes());
+        if strips(route) && !chosen_prefix.is_root() {
+            let inner: Vec<_> =
+                prefixes().filter_map(|(index, prefix)| Some((index, prefix.seen_from(chosen_prefix)?))).collect();
+            let sent = RequestPath::new(&chosen_prefix.strip_from(target));
+            reached.extend(within_reach(&sent, inner.iter().map(|(index, prefix)| (*index, prefix))));
+            reached.sort_unstable();
+            reached.dedup();
+        }
+        let others = reached.into_iter().filter(|index| *index != chosen).map(|index| &self.0[index].1);
+        Some((route, others.collect()))
     }
+}
+
+/// Of `prefixes`, the longest first, the numbers of those that some app could take `path` to be under.
+fn within_reach<'a>(path: &RequestPath, prefixes: impl Iterator<Item = (usize, &'a PathPrefix)> + Clone) -> Vec<usize> {
+    let floor = prefixes.clone().find(|(_, prefix)| path.is_surely_under(prefix)).map_or(0, |(_, sure)| sure.depth());
+    let reached = prefixes.filter(|(_, prefix)| prefix.depth() >= floor && path.may_be_under(prefix));
+    reached.map(|(index, _)| index).collect()
 }
 
 impl<T> Default for Paths<T> {
@@ -86,7 +101,7 @@ mod tests {
     fn reached(prefixes: &[&'static str], target: &str) -> Vec<&'static str> {
         let mut paths = Paths::default();
         prefixes.iter().for_each(|prefix| paths.insert(prefix.parse().unwrap(), *prefix));
-        let (chosen, others) = paths.find(target.as_bytes()).unwrap();
+        let (chosen, others) = paths.find(target.as_bytes(), |prefix| *prefix == "/stripped").unwrap();
         std::iter::once(chosen).chain(others).copied().collect()
     }
 
@@ -140,6 +155,12 @@ mod tests {
         ] {
             assert!(reached(&["/", "/admin"], target).contains(&"/admin"), "{target}");
         }
+    }
+
+    #[test]
+    fn what_is_left_after_stripping_is_judged_too() {
+        assert!(reached(&["/stripped", "/stripped/admin"], "/stripped//x/admin").contains(&"/stripped/admin"));
+        assert_eq!(reached(&["/stripped", "/stripped/admin", "/admin"], "/stripped/x/admin"), ["/stripped"]);
     }
 
     #[test]

@@ -5,21 +5,22 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::oneshot;
 use tokio::time::{MissedTickBehavior, interval, sleep, timeout};
 
 use super::Pipeline;
+use super::manager::Manager;
 use crate::admin::logging;
 use crate::admin::socket::{Answer, Question};
 use crate::admin::status::Status;
 use crate::base::watch::{Fingerprint, LOOK_EVERY, Watch, is_being_written};
 use crate::base::{Context, Error, Result, allocator};
-use crate::config::{Config, RouteId, TlsMode};
+use crate::config::{Config, RouteId, TlsMode, take_files_tried};
 use crate::fail;
 use crate::net::Addresses;
 use crate::net::dial::{Dial, Purpose};
+use crate::tunnel::Tunnel;
 
 /// With 150 samples, the status page shows five minutes.
 const SAMPLE_EVERY: Duration = Duration::from_secs(2);
@@ -39,12 +40,12 @@ pub trait Running {
     /// Looks for changes that nothing announces. An error ends the process.
     fn look(&mut self) -> Result<()>;
     fn status(&self) -> Status;
-    /// Bytes through the tunnel so far: received, and sent.
-    fn traffic(&self) -> (u64, u64);
     /// Lines for the log, which last as long as what they describe. `true` marks a fault.
     fn conditions(&self) -> BTreeSet<(bool, String)>;
     fn dials(&self, route: &RouteId) -> Option<(TlsMode, Vec<Arc<dyn Dial>>)>;
-    fn close_tunnels(&self);
+    fn tunnels(&self) -> Vec<&Arc<Tunnel>>;
+    /// Forgets a container's route that is being kept closed.
+    fn release(&mut self, route: &RouteId) -> Result<()>;
 }
 
 pub type ConfigSource = Box<dyn Fn() -> Result<Config> + Send>;
@@ -68,7 +69,7 @@ pub async fn run(role: impl Running, source: ConfigSource, mut stop: impl AsyncF
     let changed = service.role.pipeline().changed.clone();
     let mut looks = interval(LOOK_EVERY);
     looks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-    sd_notify::notify(&[NotifyState::Ready]).ok();
+    service.manager.ready();
     loop {
         tokio::select! {
             () = stop() => break,
@@ -86,6 +87,7 @@ pub async fn run(role: impl Running, source: ConfigSource, mut stop: impl AsyncF
 
 struct Service<R> {
     role: R,
+    manager: Manager,
     source: ConfigSource,
     started: Instant,
     files: Vec<PathBuf>,
@@ -104,6 +106,7 @@ impl<R: Running> Service<R> {
         let watch = Watch::new(Fingerprint::of(&files));
         Self {
             role,
+            manager: Manager::find(),
             source,
             started: now,
             files,
@@ -123,6 +126,7 @@ impl<R: Running> Service<R> {
             Question::Status => Answer::Status(Box::new(self.status())),
             Question::Reload => done(self.reload(true)),
             Question::InvitesChanged => done(self.role.refresh()),
+            Question::Release { route } => done(self.role.release(&route)),
             Question::Probe { route } => {
                 let dials = self.role.dials(&route);
                 return drop(tokio::spawn(async move { reply.send(done(probe(dials).await)).ok() }));
@@ -146,6 +150,7 @@ impl<R: Running> Service<R> {
     /// `is_asked_for`: a person wants it, and may have just mended whatever kept a certificate away.
     fn reload(&mut self, is_asked_for: bool) -> Result<()> {
         self.watch = Watch::new(Fingerprint::of(&self.files));
+        take_files_tried();
         let outcome = (self.source)().and_then(|config| {
             if let [first, ..] = self.role.config().needs_restart_for(&config).as_slice() {
                 fail!("a change to {first} needs a restart"; "restart Doorstep, or undo that change to have the others applied");
@@ -164,13 +169,25 @@ impl<R: Running> Service<R> {
         if let Some(certificates) = self.role.pipeline().certificates.as_ref().filter(|_| is_asked_for) {
             certificates.retry_failed_now();
         }
+        if outcome.is_err() {
+            self.watch_too(take_files_tried());
+        }
         self.reloads[usize::from(outcome.is_err())] += 1;
         self.reload_error = outcome.clone().err();
         outcome
     }
 
+    /// A refused config may name a file that the one in force does not. Mending that must reload too.
+    fn watch_too(&mut self, tried: Vec<PathBuf>) {
+        let files: BTreeSet<PathBuf> = tried.into_iter().chain(self.role.config().files.iter().cloned()).collect();
+        if files.iter().any(|file| !self.files.contains(file)) {
+            self.files = files.into_iter().collect();
+            self.watch = Watch::new(Fingerprint::of(&self.files));
+        }
+    }
+
     fn look(&mut self) -> Result<()> {
-        sd_notify::notify(&[NotifyState::Watchdog]).ok();
+        self.manager.alive();
         let fingerprint = Fingerprint::of(&self.files);
         if self.watch.is_changed(fingerprint)
             && !self.files.iter().any(|file| is_being_written(file))
@@ -194,7 +211,8 @@ impl<R: Running> Service<R> {
     fn sample_traffic(&mut self) {
         let (since, (received, sent)) = self.last_sample;
         if since.elapsed() + LOOK_EVERY / 2 >= SAMPLE_EVERY {
-            self.last_sample = (Instant::now(), self.role.traffic());
+            let each = self.role.tunnels().into_iter().map(|tunnel| tunnel.traffic());
+            self.last_sample = (Instant::now(), each.fold((0, 0), |sum, one| (sum.0 + one.0, sum.1 + one.1)));
             let rate = |now: u64, before| (now.saturating_sub(before) as f64 / since.elapsed().as_secs_f64()) as u64;
             self.traffic.push_back((rate(self.last_sample.1.0, received), rate(self.last_sample.1.1, sent)));
             self.traffic.drain(..self.traffic.len().saturating_sub(SAMPLES));
@@ -202,7 +220,8 @@ impl<R: Running> Service<R> {
     }
 
     fn log_conditions(&mut self) {
-        let conditions = self.role.conditions();
+        let mut conditions = self.role.conditions();
+        conditions.extend(self.role.pipeline().state_problems().into_iter().map(|line| (true, line)));
         for (is_fault, line) in conditions.difference(&self.conditions) {
             if *is_fault { tracing::warn!("{line}") } else { tracing::info!("{line}") }
         }
@@ -211,7 +230,7 @@ impl<R: Running> Service<R> {
 
     /// A second signal does not wait.
     async fn drain(mut self, mut stop_now: impl AsyncFnMut()) {
-        sd_notify::notify(&[NotifyState::Stopping]).ok();
+        self.manager.stopping();
         tracing::info!("stopping");
         let deadline = self.role.config().limits.drain_timeout;
         let front = self.role.pipeline().front.clone();
@@ -221,7 +240,11 @@ impl<R: Running> Service<R> {
             // The listeners hand over their last connections first.
             sleep(LAST_PACKETS).await;
             while timeout(LOOK_EVERY, front.tasks.wait()).await.is_err() {
-                sd_notify::notify(&[NotifyState::Watchdog]).ok();
+                self.manager.alive();
+            }
+            while self.role.tunnels().iter().any(|tunnel| tunnel.is_delivering()) {
+                self.manager.alive();
+                sleep(LAST_PACKETS).await;
             }
         };
         tokio::select! {
@@ -230,7 +253,7 @@ impl<R: Running> Service<R> {
             },
             () = stop_now() => {}
         }
-        self.role.close_tunnels();
+        self.role.tunnels().iter().for_each(|tunnel| tunnel.close());
         sleep(LAST_PACKETS).await;
     }
 }

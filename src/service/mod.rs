@@ -1,6 +1,7 @@
 //! What an edge and a home have in common: the pipeline, and the life of the process.
 
 mod lifecycle;
+mod manager;
 mod pipeline;
 
 pub use lifecycle::{ConfigSource, Running, run, stop_signal};

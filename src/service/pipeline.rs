@@ -12,7 +12,7 @@ use crate::admin::socket::{self, Asked, Desk};
 use crate::admin::status::{PipeStatus, Status, by_class};
 use crate::apps::{AppDial, PortTarget, Transport};
 use crate::base::state::StateFolder;
-use crate::base::{Error, Result, text};
+use crate::base::{Error, Result, memory, text};
 use crate::certs::{self, Certificates};
 use crate::config::{AddressRules, Config, Pipe, PipeSide, Role, Route, RouteId};
 use crate::http::{AccessLog, Proxy, Settings, SitePlan};
@@ -129,6 +129,7 @@ impl Pipeline {
             proxy_protocol_from,
             https_port,
         }));
+        memory::set_limit(config.limits.memory.bytes());
         self.apps = change.apps;
         Ok(())
     }
@@ -145,15 +146,21 @@ impl Pipeline {
         let used = config.pipes.iter().filter_map(|pipe| {
             if let PipeSide::Uses { from, listen } = &pipe.side { Some((&pipe.name, from, *listen)) } else { None }
         });
-        let service = |target| {
+        let service = |target, from: &NodeName| {
             Arc::new(PortService {
                 target,
+                node: from.to_string(),
+                leads_to: String::new(),
                 gate: AddressGate::new(&AddressRules::default()),
                 idle_timeout: None,
                 is_public: false,
             })
         };
-        used.map(|(name, from, listen)| ((Protocol::Tcp, listen), service(target_for(name, from)))).collect()
+        used.map(|(name, from, listen)| ((Protocol::Tcp, listen), service(target_for(name, from), from))).collect()
+    }
+
+    pub fn state_problems(&self) -> Vec<String> {
+        self.state.as_ref().map(StateFolder::problems).unwrap_or_default()
     }
 
     pub fn pipe_problems(&self, config: &Config) -> Vec<String> {
@@ -184,11 +191,13 @@ impl Pipeline {
         if let Some(certificates) = &self.certificates {
             (status.certificates, status.problems) = (certificates.status(), certificates.problems());
         }
+        status.problems.extend(self.state_problems());
         status.pipes = self.pipe_statuses(config);
         let totals = &mut status.totals;
         totals.open_connections = self.front.connections.in_use();
         totals.running_requests = self.proxy.requests.in_use();
-        totals.udp_flows = self.ports.udp_flows.in_use();
+        totals.udp_flows = self.ports.udp_flows.lock().count();
+        (totals.memory_used_bytes, totals.memory_limit_bytes) = (memory::in_use(), memory::limit());
         totals.refused_connections = self.front.refused.load(Relaxed);
         totals.unrouted_requests = by_class(&self.proxy.unrouted);
         totals.dropped_log_lines = self.proxy.access_log.as_ref().map_or(0, |log| log.dropped.load(Relaxed));

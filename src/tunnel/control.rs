@@ -12,6 +12,7 @@ use tokio::io::AsyncWriteExt;
 use tokio::time::timeout;
 
 use crate::base::Error;
+use crate::base::memory::{Account, Charge, Need};
 use crate::config::RouteId;
 use crate::net::{BoxStream, Buffered};
 use crate::routing::Hostname;
@@ -45,7 +46,7 @@ pub enum Message {
     Health { targets: Vec<TargetHealth> },
     /// The answer to an ACME challenge, for whoever else may be asked for it.
     Challenge { host: Hostname, key_authorization: String },
-    /// The home is stopping: finish what is running, and send it nothing new.
+    /// The sender is stopping: finish what is running, and start nothing new.
     Leaving,
     #[serde(other)]
     Unknown,
@@ -78,9 +79,14 @@ impl Message {
 
     /// The message and its length, or `None` while it is incomplete.
     pub fn decode(bytes: &[u8]) -> io::Result<Option<(Self, usize)>> {
+        let read = |(json, length)| (serde_json::from_slice(json).unwrap_or(Self::Unknown), length);
+        Ok(Self::frame(bytes)?.map(read))
+    }
+
+    fn frame(bytes: &[u8]) -> io::Result<Option<(&[u8], usize)>> {
         let Some((length, rest)) = bytes.split_first_chunk() else { return Ok(None) };
         let length = checked_length(u32::from_be_bytes(*length) as usize)?;
-        Ok(rest.get(..length).map(|json| (serde_json::from_slice(json).unwrap_or(Self::Unknown), 4 + length)))
+        Ok(rest.get(..length).map(|json| (json, 4 + length)))
     }
 }
 
@@ -88,11 +94,26 @@ fn checked_length(length: usize) -> io::Result<usize> {
     if length <= MAX_MESSAGE { Ok(length) } else { Err(io::Error::other("a control message is larger than 1 MB")) }
 }
 
-pub struct Channel(Buffered<BoxStream>);
+/// Parsed JSON is far larger than its text, and an announcement is kept in three forms.
+fn cost_of(json: &[u8]) -> usize {
+    let weight = |byte: &u8| match byte {
+        b'{' => 700,
+        b',' | b'[' => 64,
+        _ => 1,
+    };
+    3 * json.iter().map(weight).sum::<usize>()
+}
+
+pub struct Channel {
+    stream: Buffered<BoxStream>,
+    arriving: Charge,
+    /// The latest announcement, health report and other message.
+    kept: [Charge; 3],
+}
 
 impl Channel {
-    pub fn new(stream: BoxStream) -> Self {
-        Self(Buffered::new(stream))
+    pub fn new(stream: BoxStream, account: &Account) -> Self {
+        Self { stream: Buffered::new(stream), arriving: account.open(), kept: [(); 3].map(|()| account.open()) }
     }
 
     /// Exchanges hellos. Returns the other end's version, how far its clock is ahead, and `has_siblings`.
@@ -106,17 +127,30 @@ impl Channel {
     }
 
     pub async fn send(&mut self, message: &Message) -> io::Result<()> {
-        timeout(SEND_TIMEOUT, self.0.write_all(&message.encode()?)).await?
+        timeout(SEND_TIMEOUT, self.stream.write_all(&message.encode()?)).await?
     }
 
     /// Safe to cancel.
     pub async fn receive(&mut self) -> io::Result<Message> {
-        loop {
-            if let Some((message, length)) = Message::decode(self.0.unread())? {
-                self.0.consume(length);
-                return Ok(message);
+        let too_much = || io::Error::from(io::ErrorKind::OutOfMemory);
+        let length = loop {
+            let unread = self.stream.unread();
+            if let Some((json, length)) = Message::frame(unread)? {
+                self.arriving.resize(cost_of(json), Need::Continue).then_some(()).ok_or_else(too_much)?;
+                break length;
             }
-            self.0.read_more().await?;
-        }
+            self.arriving.resize(2 * unread.len(), Need::Continue).then_some(()).ok_or_else(too_much)?;
+            self.stream.read_more().await?;
+        };
+        let message = Message::decode(self.stream.unread())?.map_or(Message::Unknown, |(message, _)| message);
+        self.stream.consume(length);
+        let kind = match message {
+            Message::Announce { .. } => 0,
+            Message::Health { .. } => 1,
+            _ => 2,
+        };
+        self.kept[kind].record(self.arriving.bytes());
+        self.arriving.record(0);
+        Ok(message)
     }
 }

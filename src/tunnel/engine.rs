@@ -13,10 +13,12 @@ use parking_lot::{Mutex, RwLock};
 use super::carrier::Carriers;
 use super::link::{Link, Local, Path, PeerKind, SessionTerms, TICK};
 use super::offload::Coalescer;
-use super::peer::{OnSession, Outlet};
+use super::outlet::Outlet;
+use super::peer::OnSession;
 use super::stack::kernel::KernelStack;
 use super::wireguard::{Addressee, Cipher, Identity, SLOTS};
 use super::{Peer, Session, StackKind};
+use crate::base::memory::{Account, Holder};
 use crate::base::task::{self, Task};
 use crate::base::{Context, Result};
 use crate::config::{Key, StackChoice, TunnelSettings};
@@ -116,7 +118,7 @@ impl Tunnel {
         let slot = self.next_slot.fetch_add(1, Relaxed) % SLOTS;
         let local = self.local.lock();
         let link = Link::new(Instant::now(), Cipher::new(&self.identity, key, slot), kind, *local);
-        let outlet = Arc::new(Outlet::new(link, self.carriers.clone()));
+        let outlet = Arc::new(Outlet::new(link, self.carriers.clone(), Account::of(Holder::Node(name.clone()))));
         let tunnel = Arc::downgrade(self);
         let peer = Arc::new(Peer {
             name,
@@ -154,6 +156,16 @@ impl Tunnel {
         self.all_peers().iter().for_each(|peer| self.remove_peer(peer));
     }
 
+    /// Whether a stream that has been closed still has bytes for a peer that could take them.
+    pub fn is_delivering(&self) -> bool {
+        let peers = self.all_peers();
+        peers
+            .iter()
+            .filter(|peer| peer.is_online())
+            .filter_map(|peer| peer.session())
+            .any(|session| session.is_delivering())
+    }
+
     /// Bytes received and sent, over all peers.
     pub fn traffic(&self) -> (u64, u64) {
         self.all_peers()
@@ -180,6 +192,10 @@ impl Tunnel {
         );
     }
 
+    pub(super) fn takes_addresses_from_peer(&self) -> bool {
+        self.options.network.is_none()
+    }
+
     pub(super) fn may_leave_kernel_stack(&self) -> bool {
         self.options.settings.stack == StackChoice::Auto
     }
@@ -204,7 +220,7 @@ impl Tunnel {
     pub(super) fn new_session(&self, peer: &Peer, terms: SessionTerms, on_udp: bool) -> Arc<Session> {
         let kernel = self.kernel.clone().filter(|_| terms.stack == StackKind::Kernel);
         match &kernel {
-            Some(kernel) if self.options.network.is_none() => kernel.connect_ends(terms.ends),
+            Some(kernel) if self.takes_addresses_from_peer() => kernel.connect_ends(terms.ends),
             None if on_udp && terms.peer.is_none() => self.note(format!(
                 "{} is a plain WireGuard peer, which the userspace stack serves slowly on a lossy line (help: grant CAP_NET_ADMIN and /dev/net/tun)", peer.name
             )),
@@ -230,7 +246,7 @@ impl Tunnel {
             self.identity.tick();
             for peer in self.all_peers() {
                 peer.update(|link| link.tick(now));
-                peer.session().iter().for_each(|session| session.tick());
+                peer.session().iter().for_each(|session| session.tick(now));
                 peer.resume();
             }
         }
@@ -286,11 +302,11 @@ impl Inbox<'_> {
                 // Over TLS the home knows that the refusal is really ours, so it is worth sending.
                 // The home then gives up, so it must not hear this only because we are stopping.
                 if let (None, Path::Tls(_), false) = (&peer, from, tunnel.is_closed.load(Relaxed)) {
-                    tunnel.carriers.send(from, &[]);
+                    tunnel.carriers.answer_stranger(from, &[]);
                 }
                 self.turn_to(peer);
             }
-            Some(Addressee::Cookie(cookie)) => return tunnel.carriers.send(from, &cookie),
+            Some(Addressee::Cookie(cookie)) => return tunnel.carriers.answer_stranger(from, &cookie),
             None => return,
         }
         if let Some(peer) = &self.peer

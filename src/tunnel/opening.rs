@@ -8,11 +8,13 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
 
 use super::Session;
+use crate::base::memory::Account;
 use crate::config::RouteId;
 use crate::net::dial::{DialError, Purpose};
-use crate::net::{Addresses, BoxStream, Buffered, Traffic, proxy_header, relay};
+use crate::net::{Addresses, BoxStream, Buffered, Relay, Traffic, proxy_header};
 use crate::routing::NodeName;
 
 const HEADER_TIMEOUT: Duration = Duration::from_secs(30);
@@ -88,12 +90,24 @@ impl Opened {
     }
 
     /// Joins the stream to `dialed`, or passes on why there is none.
-    pub async fn join(self, dialed: Result<BoxStream, DialError>, idle: Duration) {
-        let traffic = if matches!(self.opening, Opening::Route { .. }) { Traffic::Web } else { Traffic::Any };
+    pub async fn join(
+        self,
+        dialed: Result<BoxStream, DialError>,
+        idle: Duration,
+        account: &Account,
+        stopping: &CancellationToken,
+        withdrawn: impl Future<Output = ()>,
+    ) {
+        let (traffic, stopping) = match self.opening {
+            Opening::Route { purpose: Purpose::Raw, .. } => (Traffic::Web, Some(stopping)),
+            // The edge sees these requests, and ends each connection as soon as it can.
+            Opening::Route { .. } => (Traffic::Web, None),
+            _ => (Traffic::Any, Some(stopping)),
+        };
         match dialed {
             Ok(target) => {
                 if let Some(stream) = self.accept().await {
-                    relay(stream, target, traffic, idle).await;
+                    Relay { traffic, idle, account, stopping }.run(stream, target, withdrawn).await;
                 }
             }
             Err(why) => self.refuse(why).await,

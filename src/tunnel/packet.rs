@@ -10,6 +10,7 @@ pub const HEARTBEAT: u8 = 253;
 
 pub const FIN: u8 = 0x01;
 pub const SYN: u8 = 0x02;
+pub const RST: u8 = 0x04;
 pub const PSH: u8 = 0x08;
 pub const ACK: u8 = 0x10;
 
@@ -70,6 +71,8 @@ pub struct Tcp {
     pub source_port: u16,
     pub destination_port: u16,
     pub sequence: u32,
+    pub acknowledgement: u32,
+    pub payload: usize,
     pub flags: u8,
     /// IP and TCP headers together.
     pub headers: usize,
@@ -78,6 +81,7 @@ pub struct Tcp {
 impl Tcp {
     pub const SEQUENCE_AT: usize = HEADER + 4;
     pub const FLAGS_AT: usize = HEADER + 13;
+    pub const WINDOW_AT: usize = HEADER + 14;
     pub const CHECKSUM_AT: usize = HEADER + 16;
     pub const OPTIONS_AT: usize = HEADER + 20;
 
@@ -89,6 +93,8 @@ impl Tcp {
             source_port: u16_at(packet, HEADER),
             destination_port: u16_at(packet, HEADER + 2),
             sequence: u32_at(packet, Self::SEQUENCE_AT),
+            acknowledgement: u32_at(packet, Self::SEQUENCE_AT + 4),
+            payload: packet.len() - headers,
             flags: packet[Self::FLAGS_AT],
             headers,
         })
@@ -97,6 +103,44 @@ impl Tcp {
     pub fn opens_connection(&self) -> bool {
         self.flags & (SYN | ACK) == SYN
     }
+
+    pub fn has(&self, flag: u8) -> bool {
+        self.flags & flag != 0
+    }
+
+    /// The sequence number that follows this segment.
+    pub fn end(&self) -> u32 {
+        self.sequence.wrapping_add(self.payload as u32 + u32::from(self.has(SYN)) + u32::from(self.has(FIN)))
+    }
+
+    /// A reset for this segment's sender, from its receiver.
+    pub fn reset(&self) -> [u8; Self::OPTIONS_AT] {
+        let ip = Ip { source: self.ip.destination, destination: self.ip.source, ..self.ip };
+        let (source_port, destination_port) = (self.destination_port, self.source_port);
+        let sequence = self.acknowledgement;
+        Self { ip, source_port, destination_port, sequence, acknowledgement: 0, flags: RST, ..*self }.bare(0)
+    }
+
+    /// These headers alone, as a whole packet.
+    pub fn bare(&self, window: u16) -> [u8; Self::OPTIONS_AT] {
+        let mut packet = [0; Self::OPTIONS_AT];
+        self.ip.write(&mut packet);
+        put_u16(&mut packet, HEADER, self.source_port);
+        put_u16(&mut packet, HEADER + 2, self.destination_port);
+        packet[Self::SEQUENCE_AT..][..4].copy_from_slice(&self.sequence.to_be_bytes());
+        packet[Self::SEQUENCE_AT + 4..][..4].copy_from_slice(&self.acknowledgement.to_be_bytes());
+        packet[HEADER + 12] = 5 << 4;
+        packet[Self::FLAGS_AT] = self.flags;
+        put_u16(&mut packet, Self::WINDOW_AT, window);
+        let sum = tun_rs::checksum(&packet[HEADER..], self.ip.pseudo_sum(Self::OPTIONS_AT - HEADER));
+        put_u16(&mut packet, Self::CHECKSUM_AT, !sum);
+        packet
+    }
+}
+
+/// How far sequence number `later` is past `earlier`; negative if it is before.
+pub fn distance(earlier: u32, later: u32) -> i64 {
+    later.wrapping_sub(earlier).cast_signed().into()
 }
 
 /// Sets the length and the checksum of the IP header.

@@ -1,24 +1,16 @@
 //! A [`Link`] joined to the carriers: what it decides is done, and what the stacks send is sealed.
 
-use std::collections::HashMap;
 use std::net::SocketAddr;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
-use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwapOption;
-use parking_lot::Mutex;
 
-use super::carrier::tls::TlsQueue;
-use super::carrier::{Batch, Carriers};
 use super::link::{Link, Output, Path, PeerKind, SessionTerms};
-use super::wireguard::OVERHEAD;
+use super::outlet::Outlet;
 use super::{CarrierKind, Session, StackKind, Tunnel};
 use crate::config::Key;
-
-/// The backlog on the TLS carrier at which streams wait. It is 5 ms at 100 Mbit/s.
-const HIGH_WATER: usize = 64 << 10;
 
 pub type OnSession = Box<dyn Fn(Arc<Session>) + Send + Sync>;
 
@@ -81,6 +73,11 @@ impl Peer {
         self.update(|link| link.set_udp_paths(Instant::now(), paths));
     }
 
+    /// Someone is waiting for a plain peer that has fallen silent.
+    pub fn call(&self) {
+        self.update(|link| link.call(Instant::now()));
+    }
+
     pub(super) fn path(&self) -> Option<Path> {
         self.outlet.link.lock().path()
     }
@@ -107,8 +104,8 @@ impl Peer {
 
     /// The carrier may have room again.
     pub(super) fn resume(&self) {
+        self.outlet.resume();
         if self.outlet.room() > 0 {
-            self.outlet.paused.lock().drain().for_each(|(_, waker)| waker.wake());
             self.session.load().iter().for_each(|session| session.flush());
         }
     }
@@ -136,88 +133,5 @@ impl Peer {
         let session = terms.zip(self.tunnel.upgrade()).map(|(terms, tunnel)| tunnel.new_session(self, terms, on_udp));
         self.session.swap(session.clone()).iter().for_each(|old| old.end());
         session.into_iter().for_each(&self.on_session);
-    }
-}
-
-/// The sending half of a peer, which its sessions hold.
-pub struct Outlet {
-    link: Mutex<Link>,
-    pub carriers: Arc<Carriers>,
-    // Copies of what the link knows, to be read without its lock.
-    tls: ArcSwapOption<TlsQueue>,
-    has_path: AtomicBool,
-    online: AtomicBool,
-    /// Kernel streams that wait for room, by stream.
-    paused: Mutex<HashMap<u64, Waker>>,
-    received: AtomicU64,
-    sent: AtomicU64,
-}
-
-impl Outlet {
-    pub fn new(link: Link, carriers: Arc<Carriers>) -> Self {
-        Self {
-            link: Mutex::new(link),
-            carriers,
-            tls: ArcSwapOption::empty(),
-            has_path: false.into(),
-            online: false.into(),
-            paused: Mutex::default(),
-            received: 0.into(),
-            sent: 0.into(),
-        }
-    }
-
-    /// `produce` gets the MTU and a function that sends one inner packet.
-    pub fn send(&self, batch: &mut Batch<'_>, produce: impl FnOnce(usize, &mut dyn FnMut(&[u8]))) {
-        let mut link = self.link.lock();
-        let Some(path) = link.path() else { return };
-        let mut sent = 0;
-        produce(link.mtu().into(), &mut |packet| {
-            sent += packet.len() as u64;
-            batch.push(path, packet.len() + OVERHEAD, |out| link.seal(packet, out));
-        });
-        self.sent.fetch_add(sent, Relaxed);
-    }
-
-    pub fn is_online(&self) -> bool {
-        self.online.load(Relaxed)
-    }
-
-    pub fn pushes_back(&self) -> bool {
-        self.tls.load().is_some()
-    }
-
-    pub fn backlog(&self) -> usize {
-        self.tls.load().as_ref().map_or(0, |queue| queue.backlog())
-    }
-
-    /// How many bytes the carrier wants. UDP drops instead of pushing back.
-    pub fn room(&self) -> usize {
-        match &*self.tls.load() {
-            Some(queue) => HIGH_WATER.saturating_sub(queue.backlog()),
-            None if self.has_path.load(Relaxed) => usize::MAX,
-            None => 0,
-        }
-    }
-
-    /// The TUN device is shared by all peers and cannot wait for one, so its streams wait instead.
-    pub fn poll_room(&self, cx: &Context<'_>, stream: u64) -> Poll<()> {
-        if self.backlog() >= HIGH_WATER {
-            let mut paused = self.paused.lock();
-            if self.backlog() >= HIGH_WATER {
-                paused.insert(stream, cx.waker().clone());
-                return Poll::Pending;
-            }
-        }
-        Poll::Ready(())
-    }
-
-    fn follow(&self, link: &Link) {
-        let queue = if let Some(Path::Tls(id)) = link.path() { self.carriers.tls_queue(id) } else { None };
-        if self.tls.load().as_ref().map(Arc::as_ptr) != queue.as_ref().map(Arc::as_ptr) {
-            self.tls.store(queue);
-        }
-        self.has_path.store(link.path().is_some(), Relaxed);
-        self.online.store(link.is_online(Instant::now()), Relaxed);
     }
 }

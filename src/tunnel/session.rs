@@ -12,23 +12,24 @@ use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 
 use super::datagram::{self, Datagram, Reassembler};
+use super::fair_queue::{Ports, Sender};
 use super::link::SessionTerms;
 use super::offload::Coalescer;
-use super::packet::{Ip, Tcp, UDP};
-use super::peer::Outlet;
+use super::outlet::Outlet;
+use super::packet::{ACK, Ip, RST, Tcp, UDP};
 use super::stack::kernel::KernelStack;
-use super::stack::tethered::Tethered;
+use super::stack::tethered::{KernelSide, Tethered};
+use super::stack::tracker::{Tracked, Tracker};
 use super::stack::userspace::UserspaceStack;
+use crate::base::memory::Account;
 use crate::net::BoxStream;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(8);
 const ACCEPT_QUEUE: usize = 4096;
-/// Past this backlog on the TLS carrier a datagram would arrive too late to be of use.
-const DATAGRAM_BACKLOG: usize = 1 << 20;
 const FIRST_FLOW_PORT: u16 = 1024;
 
-/// A stream that the peer opened, and the port that it asked for.
-pub type Incoming = (BoxStream, u16);
+/// A stream that the peer opened.
+pub type Incoming = (BoxStream, Ports);
 type OnReply = Arc<dyn Fn(&[u8]) + Send + Sync>;
 type OnDatagram = Box<dyn Fn(Datagram) + Send + Sync>;
 
@@ -37,6 +38,8 @@ pub struct Session {
     pub(super) outlet: Arc<Outlet>,
     stack: Stack,
     listening: Vec<u16>,
+    /// Empty on the userspace stack, which has only our own sockets.
+    pub(super) tracker: Arc<Tracker>,
     ended: CancellationToken,
     pub(super) arrivals: mpsc::Sender<Incoming>,
     accepted: tokio::sync::Mutex<mpsc::Receiver<Incoming>>,
@@ -83,6 +86,7 @@ impl Session {
             outlet,
             stack,
             listening,
+            tracker: Arc::default(),
             ended,
             arrivals,
             accepted: accepted.into(),
@@ -96,19 +100,28 @@ impl Session {
     pub async fn connect(&self, port: u16) -> io::Result<BoxStream> {
         let connect = async {
             match &self.stack {
-                Stack::Kernel(kernel) => kernel.connect(self.terms.ends, port).await,
-                Stack::Userspace(userspace) => userspace.connect(port).await,
+                Stack::Kernel(kernel) => {
+                    let (stream, tracked) = kernel.connect(self.terms.ends, port, &self.tracker).await?;
+                    io::Result::Ok(self.tether(stream, Some(tracked)))
+                }
+                Stack::Userspace(userspace) => Ok(self.tether(userspace.connect(port).await?, None)),
             }
         };
         let outcome = self.ended.run_until_cancelled(tokio::time::timeout(CONNECT_TIMEOUT, connect)).await;
-        Ok(self.tether(outcome.ok_or(io::ErrorKind::ConnectionAborted)???))
+        outcome.ok_or(io::ErrorKind::ConnectionAborted)??
     }
 
-    /// `None` once the session has ended.
-    pub async fn accept(&self) -> Option<Incoming> {
-        let (stream, port) =
+    /// The next stream, and the port that it asked for. `None` once the session has ended.
+    pub async fn accept(&self) -> Option<(BoxStream, u16)> {
+        let (stream, ports) =
             self.ended.run_until_cancelled(async { self.accepted.lock().await.recv().await }).await??;
-        Some((self.tether(stream), port))
+        let tracked = matches!(self.stack, Stack::Kernel(_)).then(|| self.tracker.adopt(ports));
+        Some((self.tether(stream, tracked), ports.0))
+    }
+
+    /// For what the peer itself makes us hold.
+    pub fn account(&self) -> &Account {
+        &self.outlet.account
     }
 
     pub fn is_online(&self) -> bool {
@@ -125,15 +138,16 @@ impl Session {
     }
 
     pub fn send_datagram(&self, from_port: u16, to_port: u16, payload: &[u8]) {
-        if self.ended.is_cancelled() || self.outlet.backlog() > DATAGRAM_BACKLOG {
+        if self.ended.is_cancelled() {
             return;
         }
         let (from, to) =
             (SocketAddrV4::new(self.terms.ends.local, from_port), SocketAddrV4::new(self.terms.ends.remote, to_port));
         let id = self.next_datagram_id.fetch_add(1, Relaxed);
-        self.outlet
-            .carriers
-            .batch(|batch| self.outlet.send(batch, |mtu, emit| datagram::fragment(from, to, id, payload, mtu, emit)));
+        let sender = Sender::Datagrams((from_port, to_port));
+        self.outlet.carriers.batch(|batch| {
+            self.outlet.send(batch, sender, |mtu, emit| datagram::fragment(from, to, id, payload, mtu, emit));
+        });
     }
 
     /// A port of ours from which to talk to the peer's `port`. Ports are taken in turn, so that a
@@ -152,10 +166,22 @@ impl Session {
         self.ended.cancel();
     }
 
-    pub(super) fn tick(&self) {
-        if let Stack::Userspace(userspace) = &self.stack {
-            userspace.tick();
+    pub(super) fn tick(&self, now: Instant) {
+        match &self.stack {
+            Stack::Kernel(_) => self.tracker.tick(now),
+            Stack::Userspace(userspace) => userspace.tick(),
         }
+    }
+
+    pub(super) fn is_delivering(&self) -> bool {
+        match &self.stack {
+            Stack::Kernel(_) => self.tracker.is_delivering(),
+            Stack::Userspace(userspace) => userspace.is_delivering(),
+        }
+    }
+
+    pub(super) fn is_listening(&self, port: u16) -> bool {
+        self.listening.contains(&port)
     }
 
     pub(super) fn flush(&self) {
@@ -177,12 +203,22 @@ impl Session {
         }
         let Some(tcp) = Tcp::parse(packet) else { return };
         let answers_us = !tcp.opens_connection() && self.terms.peer.is_none_or(|(_, port)| port == tcp.source_port);
-        if answers_us || self.listening.contains(&tcp.destination_port) {
-            match &self.stack {
-                Stack::Kernel(kernel) => kernel.deliver(packet, &tcp, coalescer),
-                Stack::Userspace(userspace) => userspace.deliver(packet, &tcp),
+        let is_for_listener = self.is_listening(tcp.destination_port);
+        match &self.stack {
+            _ if !(answers_us || is_for_listener) => {}
+            Stack::Userspace(userspace) => userspace.deliver(packet, &tcp),
+            Stack::Kernel(kernel) if self.tracker.arriving(&tcp) || is_for_listener => {
+                kernel.deliver(packet, &tcp, coalescer);
             }
+            // The kernel would say the same, but the port may be another program's by now.
+            Stack::Kernel(_) if tcp.flags & (ACK | RST) == ACK => self.refuse(&tcp),
+            Stack::Kernel(_) => {}
         }
+    }
+
+    fn refuse(&self, tcp: &Tcp) {
+        let sender = Sender::Stream((tcp.destination_port, tcp.source_port));
+        self.outlet.carriers.batch(|batch| self.outlet.send(batch, sender, |_, emit| emit(&tcp.reset())));
     }
 
     fn deliver_datagram(&self, datagram: Datagram) {
@@ -194,9 +230,9 @@ impl Session {
         }
     }
 
-    fn tether(&self, stream: BoxStream) -> BoxStream {
-        let paces_itself = matches!(self.stack, Stack::Userspace(_));
-        Box::new(Tethered::new(stream, &self.ended, (!paces_itself).then(|| self.outlet.clone())))
+    fn tether(&self, stream: BoxStream, tracked: Option<Tracked>) -> BoxStream {
+        let kernel = tracked.map(|tracked| KernelSide { outlet: self.outlet.clone(), tracked });
+        Box::new(Tethered::new(stream, &self.ended, kernel))
     }
 }
 

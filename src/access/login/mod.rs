@@ -1,4 +1,4 @@
-//! Login with OpenID Connect. No step keeps anything in memory, so each may land on another edge.
+//! Login with OpenID Connect. No step needs anything from memory, so each may land on another edge.
 //!
 //! site -> callback host `login` -> provider -> callback host `callback` -> site `finish`
 //!
@@ -8,6 +8,7 @@
 mod oidc;
 mod seal;
 mod signed_out;
+mod throttle;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -19,8 +20,10 @@ use oidc::{Identity, Oidc, Proofs};
 use seal::Sealer;
 use serde::{Deserialize, Serialize};
 use signed_out::SignedOut;
+use throttle::Throttle;
 
-use super::{Pass, Request, identity};
+use super::{Pass, Request, identity, unix_time as now};
+use crate::base::repeats::Repeats;
 use crate::base::state::StateFolder;
 use crate::base::{Error, Result};
 use crate::config::{Admitted, OidcProvider};
@@ -40,6 +43,13 @@ const MAX_RETURN_TARGET: usize = 1024;
 pub struct Logins {
     pub settings: BTreeMap<String, OidcProvider>,
     providers: BTreeMap<String, Arc<Provider>>,
+    throttle: Throttle,
+}
+
+/// The outcome of a request under `/.doorstep/`.
+pub struct Step {
+    pub page: Page,
+    pub has_ended_session: bool,
 }
 
 pub struct Provider {
@@ -49,6 +59,7 @@ pub struct Provider {
     oidc: Oidc,
     sealer: Sealer,
     signed_out: Arc<SignedOut>,
+    warnings: Repeats,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -86,10 +97,11 @@ impl Logins {
                 sealer: Sealer::new(name, settings)?,
                 settings: settings.clone(),
                 signed_out: signed_out.clone(),
+                warnings: Repeats::default(),
             };
             providers.insert(name.clone(), Arc::new(provider));
         }
-        Ok(Self { settings: settings.clone(), providers })
+        Ok(Self { settings: settings.clone(), providers, throttle: Throttle::default() })
     }
 
     pub fn provider(&self, name: &str) -> Result<Arc<Provider>> {
@@ -109,49 +121,77 @@ impl Logins {
     }
 
     /// Serves a path under `/.doorstep/`.
-    pub async fn serve(&self, request: &Request<'_>) -> Page {
+    pub async fn serve(&self, request: &Request<'_>) -> Step {
         let target = String::from_utf8_lossy(request.target.strip_prefix(PREFIX.as_bytes()).unwrap_or_default());
         let (step, query) = target.split_once('?').unwrap_or((&target, ""));
+        if step == "logout" {
+            return self.sign_out(request);
+        }
         let query: BTreeMap<String, String> = url::form_urlencoded::parse(query.as_bytes()).into_owned().collect();
+        let page = self.take_step(request, step, &query).await.unwrap_or_else(|refusal| refusal);
+        Step { page, has_ended_session: false }
+    }
+
+    async fn take_step(
+        &self,
+        request: &Request<'_>,
+        step: &str,
+        query: &BTreeMap<String, String>,
+    ) -> Result<Page, Page> {
         let sealed = query.get(if step == "callback" { "state" } else { "ticket" }).map_or("", String::as_str);
         let (purpose, now) = (format!("{step} {}", request.host), now());
+        for provider in self.providers.values().filter(|_| step == "callback") {
+            if let Some(trip) = provider.sealer.open(&purpose, now, sealed) {
+                return provider.returned(request, trip, query, &self.throttle).await;
+            }
+        }
+        self.throttle.step(request.visitor)?;
         for provider in self.providers.values() {
             let sealer = &provider.sealer;
-            let page = match step {
+            match step {
                 "login" if let Some(destination) = sealer.open(&purpose, now, sealed) => {
-                    provider.start(request, destination).await
-                }
-                "callback" if let Some(trip) = sealer.open(&purpose, now, sealed) => {
-                    provider.returned(request, trip, &query).await
+                    return Ok(provider.start(request, destination).await);
                 }
                 "finish" if let Some((destination, session)) = sealer.open(&purpose, now, sealed) => {
-                    provider.finish(request, &destination, &session)
+                    return Ok(provider.finish(request, &destination, &session));
                 }
-                _ => continue,
-            };
-            return page;
-        }
-        match step {
-            "logout" => {
-                self.providers.values().fold(Page::text(StatusCode::OK, "You are signed out.\n"), |page, provider| {
-                    provider.sign_out(request, page)
-                })
+                _ => {}
             }
+        }
+        Err(match step {
             "login" | "callback" | "finish" => stale_link(),
             _ => Page::error(StatusCode::NOT_FOUND, "unknown-path", "there is nothing at this path"),
+        })
+    }
+
+    fn sign_out(&self, request: &Request<'_>) -> Step {
+        if let Err(page) = self.throttle.step(request.visitor) {
+            return Step { page, has_ended_session: false };
         }
+        let mut has_ended_session = false;
+        for provider in self.providers.values() {
+            if let Some(session) = provider.session(request) {
+                provider.signed_out.add(session.id, session.expires, now());
+                has_ended_session = true;
+            }
+        }
+        let text = if has_ended_session { "You are signed out.\n" } else { "You are not signed in on this site.\n" };
+        let forget = |page, provider: &Arc<Provider>| with_cookie(page, &provider.cookie, "", 0);
+        Step { page: self.providers.values().fold(Page::text(StatusCode::OK, text), forget), has_ended_session }
     }
 }
 
 impl Provider {
     pub fn check(&self, request: &Request<'_>, admitted: &[Admitted], pass: &mut Pass) -> Result<(), Page> {
-        let Session { identity: visitor, .. } = self.session(request).ok_or_else(|| self.send_to_login(request))?;
+        let Session { identity: visitor, expires, .. } =
+            self.session(request).ok_or_else(|| self.send_to_login(request))?;
         if !admitted.iter().any(|rule| visitor.is_admitted(rule)) {
             return Err(super::forbidden(format_args!(
                 "{} may not use this site; to sign in as someone else, open {PREFIX}logout",
                 visitor.user
             )));
         }
+        pass.proven.ends_at(expires);
         pass.tell(identity::USER, &visitor.user);
         pass.tell(identity::EMAIL, &visitor.email.unwrap_or_default());
         pass.tell(identity::NAME, &visitor.name.unwrap_or_default());
@@ -195,35 +235,38 @@ impl Provider {
         match self.oidc.authorize_url(&callback_url(request), state, &trip.proofs).await {
             Ok(url) => with_browser(Page::redirect(StatusCode::FOUND, url.as_bytes()), &browser),
             Err(error) => {
-                tracing::warn!("login with {}: {}", self.name, error.line());
+                self.warn(&error);
                 Page::error(StatusCode::BAD_GATEWAY, "login-provider", "the login provider cannot be reached")
             }
         }
     }
 
-    async fn returned(&self, request: &Request<'_>, trip: Trip, query: &BTreeMap<String, String>) -> Page {
-        if !is_same_browser(request, &trip.browser) {
-            return stale_link();
-        }
-        let Some(code) = query.get("code") else { return super::forbidden("the login provider did not sign you in") };
-        match self.oidc.redeem(&callback_url(request), code, trip.proofs).await {
-            Ok(identity) => {
-                let session = Session {
-                    id: rand::random(),
-                    expires: now() + self.settings.session.as_secs().cast_signed(),
-                    identity,
-                };
-                self.with_session(
-                    self.hop("finish", &trip.destination.authority, HOP_SECONDS, &(&trip.destination, &session)),
-                    request,
-                    &session,
-                )
-            }
-            Err(error) => {
-                tracing::warn!("login with {}: {}", self.name, error.line());
-                super::forbidden("the login provider's answer was not accepted")
-            }
-        }
+    async fn returned(
+        &self,
+        request: &Request<'_>,
+        trip: Trip,
+        query: &BTreeMap<String, String>,
+        throttle: &Throttle,
+    ) -> Result<Page, Page> {
+        let Some(code) = query.get("code").filter(|_| is_same_browser(request, &trip.browser)) else {
+            throttle.step(request.visitor)?;
+            let declined = || super::forbidden("the login provider did not sign you in");
+            return Err(if is_same_browser(request, &trip.browser) { declined() } else { stale_link() });
+        };
+        throttle.exchange(request.visitor, &trip.proofs.nonce)?;
+        let identity = self.oidc.redeem(&callback_url(request), code, trip.proofs).await.map_err(|error| {
+            self.warn(&error);
+            super::forbidden("the login provider's answer was not accepted")
+        })?;
+        throttle.exchange_has_worked(request.visitor);
+        let expires = now() + self.settings.session.as_secs().cast_signed();
+        let session = Session { id: rand::random(), expires, identity };
+        let onward = self.hop("finish", &trip.destination.authority, HOP_SECONDS, &(&trip.destination, &session));
+        Ok(self.with_session(onward, request, &session))
+    }
+
+    fn warn(&self, error: &Error) {
+        self.warnings.warn_once(format!("login with {}: {}", self.name, error.line()));
     }
 
     fn finish(&self, request: &Request<'_>, destination: &Destination, session: &Session) -> Page {
@@ -232,13 +275,6 @@ impl Provider {
         }
         let back = format!("https://{}{}", destination.authority, destination.target);
         self.with_session(Page::redirect(StatusCode::FOUND, back.as_bytes()), request, session)
-    }
-
-    fn sign_out(&self, request: &Request<'_>, page: Page) -> Page {
-        if let Some(session) = self.session(request) {
-            self.signed_out.add(session.id, session.expires, now());
-        }
-        with_cookie(page, &self.cookie, "", 0)
     }
 
     fn hop(&self, step: &str, authority: &str, seconds: i64, ticket: &impl Serialize) -> Page {
@@ -313,8 +349,4 @@ fn fingerprint(text: &str) -> String {
 
 fn random_text() -> String {
     BASE64_URL_SAFE_NO_PAD.encode(rand::random::<[u8; 32]>())
-}
-
-fn now() -> i64 {
-    time::OffsetDateTime::now_utc().unix_timestamp()
 }

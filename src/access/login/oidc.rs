@@ -21,7 +21,8 @@ use crate::net::web_client::WebClient;
 const METADATA_LIFETIME: Duration = Duration::from_mins(1);
 const FAILURE_LIFETIME: Duration = Duration::from_secs(2);
 /// Any stranger can make us ask the provider.
-const MAX_EXCHANGES: usize = 16;
+const MAX_EXCHANGES: usize = 32;
+const TURN_WAIT: Duration = Duration::from_secs(15);
 /// A cookie holds 4,096 bytes, after sealing and base64.
 const MAX_GROUP_BYTES: usize = 1800;
 const MAX_CLAIM_BYTES: usize = 255;
@@ -36,6 +37,9 @@ pub struct Identity {
     pub email: Option<String>,
     pub name: Option<String>,
     pub groups: Vec<String>,
+    /// The account is not managed by its email's domain, so a rule for that domain does not admit it.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_personal: bool,
 }
 
 impl Identity {
@@ -43,6 +47,7 @@ impl Identity {
         match rule {
             Admitted::Anyone => true,
             Admitted::Email(email) => self.email.as_ref() == Some(email),
+            Admitted::Domain(_) if self.is_personal => false,
             Admitted::Domain(domain) => {
                 self.email.as_ref().and_then(|email| email.split_once('@')).is_some_and(|(_, own)| own == domain)
             }
@@ -88,7 +93,8 @@ impl Oidc {
     }
 
     pub async fn redeem(&self, callback: &str, code: &str, proofs: Proofs) -> Result<Identity> {
-        let _turn = self.exchanges.try_acquire().context("too many logins at once")?;
+        let turn = tokio::time::timeout(TURN_WAIT, self.exchanges.acquire()).await;
+        let _turn = turn.context("too many logins at once")?;
         let client = self.client(callback).await?;
         let exchange = client
             .exchange_code(AuthorizationCode::new(code.to_owned()))
@@ -159,7 +165,19 @@ impl Oidc {
             .collect();
         // Not preferred_username: at many providers a user can set that to someone else's.
         let user = email.clone().or_else(|| text("sub")).ok_or_else(|| Error::new("the ID token names nobody"))?;
-        Ok(Identity { user, email, name: text("name"), groups })
+        let is_personal = email.as_ref().is_some_and(|email| self.is_personal_at_google(email, text("hd")));
+        Ok(Identity { user, email, name: text("name"), groups, is_personal })
+    }
+
+    /// Anyone who could once read mail at an address can keep a personal Google account under it.
+    /// Only `hd` says that the domain still manages the account.
+    fn is_personal_at_google(&self, email: &str, hosted_domain: Option<String>) -> bool {
+        let is_google = url::Url::parse(self.settings.issuer.trim())
+            .is_ok_and(|issuer| issuer.host_str() == Some("accounts.google.com"));
+        let domain = email.rsplit('@').next().unwrap_or_default();
+        let is_managed = ["gmail.com", "googlemail.com"].contains(&domain)
+            || hosted_domain.is_some_and(|hosted| hosted.eq_ignore_ascii_case(domain));
+        is_google && !is_managed
     }
 
     async fn client(&self, callback: &str) -> Result<Client> {

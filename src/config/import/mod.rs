@@ -4,6 +4,7 @@ mod caddy;
 mod cloud_gateway;
 mod directive;
 mod env;
+mod lines;
 mod link;
 mod nginx;
 mod plan;
@@ -39,7 +40,16 @@ struct Source {
 
 impl Source {
     fn read(path: &Path) -> Result<Self> {
-        Ok(Self { path: path.to_owned(), text: text::read_file(path)? })
+        Ok(Self::new(path, text::read_file(path)?))
+    }
+
+    /// One that the user has named, which may be a pipe.
+    fn read_named(path: &Path) -> Result<Self> {
+        Ok(Self::new(path, text::read_file_or_pipe(path)?))
+    }
+
+    fn new(path: &Path, text: String) -> Self {
+        Self { path: path.to_owned(), text }
     }
 
     fn name(&self) -> String {
@@ -87,7 +97,7 @@ impl Source {
 
 pub fn import(paths: &[PathBuf]) -> Result<Plan> {
     let mut sources = Vec::new();
-    for source in paths.iter().map(|path| Source::read(path)) {
+    for source in paths.iter().map(|path| Source::read_named(path)) {
         let source = source?;
         sources.push((source.format()?, source));
     }

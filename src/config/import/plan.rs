@@ -6,6 +6,7 @@ use std::net::IpAddr;
 
 use toml::Value;
 
+use super::lines::Lines;
 use super::sites::Sites;
 use crate::base::{Error, Result, text};
 use crate::config::draft::Entry;
@@ -38,8 +39,8 @@ pub struct Plan {
     pipes: BTreeMap<String, Vec<Entry>>,
     /// Ports 80 and 443 are the edge's own, so forwards of them become one passthrough route.
     web_forwards: BTreeMap<u16, Forward>,
-    pub left_out: Vec<String>,
-    pub notes: Vec<String>,
+    pub left_out: Lines,
+    pub notes: Lines,
 }
 
 impl Plan {
@@ -53,11 +54,11 @@ impl Plan {
     }
 
     pub(super) fn leave(&mut self, place: &str, what: impl fmt::Display) {
-        push_once(&mut self.left_out, format!("{place}: {what}"));
+        self.left_out.push(&format!("{place}: {what}"));
     }
 
     pub(super) fn note(&mut self, place: &str, what: impl fmt::Display) {
-        push_once(&mut self.notes, format!("{place}: {what}"));
+        self.notes.push(&format!("{place}: {what}"));
     }
 
     pub(super) fn setting(&mut self, place: &str, table: &'static str, key: &'static str, value: impl Into<Value>) {
@@ -165,7 +166,7 @@ impl Plan {
         }
         self.sites.withdraw_stand_ins();
         let sites = std::mem::take(&mut self.sites);
-        for site in sites.0.iter().filter(|site| !site.entries.is_empty()) {
+        for site in sites.all.iter().filter(|site| !site.entries.is_empty()) {
             match &site.verdict {
                 Ok(_) => self.sections.extend(site.entries.iter().map(Entry::to_string)),
                 Err(reason) => self.comment_out(&site.place, &site.entries, reason),
@@ -216,13 +217,6 @@ fn describe(node: &str) -> String {
 
 fn commented(entry: &Entry) -> String {
     entry.to_string().lines().map(|line| format!("# {}\n", text::printable(line))).collect()
-}
-
-pub fn push_once(lines: &mut Vec<String>, line: String) {
-    let line = text::printable(&line);
-    if !lines.contains(&line) {
-        lines.push(line);
-    }
 }
 
 /// The nearest thing to `text` that can name a node or a pipe.

@@ -47,6 +47,14 @@ impl Carriers {
         });
     }
 
+    /// A stranger who asks and never reads gets no more answers.
+    pub fn answer_stranger(&self, path: Path, datagram: &[u8]) {
+        const MAX_UNREAD: usize = 4096;
+        if !matches!(path, Path::Tls(id) if self.tls_queue(id).is_some_and(|queue| queue.backlog() > MAX_UNREAD)) {
+            self.send(path, datagram);
+        }
+    }
+
     /// Everything pushed inside `fill` leaves in as few system calls as it can, in order.
     pub fn batch<T>(&self, fill: impl FnOnce(&mut Batch<'_>) -> T) -> T {
         with_scratch(|buffer| {
@@ -115,7 +123,7 @@ impl Batch<'_> {
         }
     }
 
-    fn flush(&mut self) {
+    pub fn flush(&mut self) {
         let bytes = &self.buffer[..std::mem::take(&mut self.length)];
         match self.path.filter(|_| !bytes.is_empty()) {
             Some(Path::Udp(path)) => {

@@ -24,7 +24,7 @@ use crate::tunnel::{Peer, Tunnel};
 pub const LENGTH_BYTES: usize = 2;
 const MAX_FRAME: usize = TLS_MTU as usize + OVERHEAD;
 /// Streams are paused far below this. It is reached only by a peer that sends and never reads.
-const MAX_BACKLOG: usize = 16 << 20;
+const MAX_BACKLOG: usize = 2 << 20;
 /// What the kernel may hold unsent. More would delay a small request behind a download.
 const UNSENT_LOW_WATER: u32 = 64 << 10;
 /// A connection is closed when no peer has used it for this long.

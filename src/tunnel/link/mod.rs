@@ -185,7 +185,8 @@ impl Link {
 
     pub fn tick(&mut self, now: Instant) {
         let line = &mut self.line;
-        if let (Some(datagram), Some(path)) = (line.cipher.tick(), line.path) {
+        let is_muted = matches!(self.role, Role::Plain(_)) && plain::Plain::is_silent(line, now);
+        if let (Some(datagram), Some(path), false) = (line.cipher.tick(), line.path, is_muted) {
             line.outputs.push(Output::Send(path, datagram));
         }
         if line.session.is_some_and(|terms| terms.peer.is_some()) && !line.heard_within(now, SESSION_TIMEOUT) {
@@ -204,6 +205,14 @@ impl Link {
             Role::Seeker(seeker) => seeker.set_udp_paths(&self.line, now, paths),
             Role::Plain(plain) => plain.paths = paths,
             Role::Responder(_) => {}
+        }
+        self.call(now);
+    }
+
+    /// Has a plain peer asked for again, if we had given up on it.
+    pub fn call(&mut self, now: Instant) {
+        if let Role::Plain(plain) = &mut self.role {
+            plain.call(now);
         }
         self.tick(now);
     }

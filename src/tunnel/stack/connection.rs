@@ -1,23 +1,19 @@
 //! One smoltcp socket. Each has a socket set of its own, since a poll visits every socket in a set.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use smoltcp::iface::{Interface, PollResult, SocketHandle, SocketSet};
 use smoltcp::phy::{self, ChecksumCapabilities, DeviceCapabilities, Medium};
-use smoltcp::socket::tcp::{CongestionControl, Socket, SocketBuffer, State};
+use smoltcp::socket::tcp::{CongestionControl, Socket, State};
 use smoltcp::time::{Duration, Instant};
 
-/// smoltcp's buffers cannot grow, so each socket gets a share of what is left of one budget. A lossy
-/// line needs several times its bandwidth-delay product, or BBR on the carrier never learns its rate.
-const BUDGET: usize = 72 << 20;
-const SHARES: usize = 24;
-const MAX_BUFFER: usize = 3 << 20;
-/// This is 100 Mbit/s at 40 ms.
-const CRAMPED_BELOW: usize = 512 << 10;
-const MIN_BUFFER: usize = 32 << 10;
+use super::buffers::Buffers;
+use crate::base::memory::Charge;
+use crate::net::Ending;
+use crate::tunnel::packet::{SYN, Tcp};
 
-static BUDGET_USED: AtomicUsize = AtomicUsize::new(0);
+/// A reset that an outage has swallowed is never sent again. This probe draws a new one.
+const PROBE_AFTER: Duration = Duration::from_secs(30);
 
 pub enum Owner {
     /// The peer is opening it.
@@ -34,38 +30,75 @@ pub enum Owner {
 pub struct Connection {
     sockets: SocketSet<'static>,
     handle: SocketHandle,
-    buffer_size: usize,
+    buffers: Buffers,
     /// Ours, then the peer's.
     pub ports: (u16, u16),
     pub owner: Owner,
     pub is_queued: bool,
     pub due: Option<Instant>,
     finished_at: Option<Instant>,
+    has_peer_closed: bool,
 }
 
 impl Connection {
-    pub fn new(ports: (u16, u16), owner: Owner, on_udp: bool) -> Self {
-        let buffer_size = (BUDGET.saturating_sub(BUDGET_USED.load(Relaxed)) / SHARES).clamp(MIN_BUFFER, MAX_BUFFER);
-        BUDGET_USED.fetch_add(buffer_size, Relaxed);
-        let mut socket = new_socket(buffer_size);
+    pub fn new(ports: (u16, u16), owner: Owner, on_udp: bool, memory: Charge) -> Self {
+        let (buffers, mut socket) = Buffers::with_socket(memory);
+        socket.set_keep_alive(Some(PROBE_AFTER));
         // The TLS carrier has congestion control of its own, and never drops.
         socket.set_congestion_control(if on_udp { CongestionControl::Cubic } else { CongestionControl::None });
         socket.set_nagle_enabled(false);
         let mut sockets = SocketSet::new(Vec::new());
         let handle = sockets.add(socket);
-        Self { sockets, handle, buffer_size, ports, owner, is_queued: false, due: None, finished_at: None }
+        Self {
+            sockets,
+            handle,
+            buffers,
+            ports,
+            owner,
+            is_queued: false,
+            due: None,
+            finished_at: None,
+            has_peer_closed: false,
+        }
     }
 
     pub fn socket(&mut self) -> &mut Socket<'static> {
         self.sockets.get_mut(self.handle)
     }
 
-    pub fn is_cramped(&self) -> bool {
-        self.buffer_size < CRAMPED_BELOW
+    pub fn parts(&mut self) -> (&mut Socket<'static>, &mut Buffers) {
+        (self.sockets.get_mut(self.handle), &mut self.buffers)
     }
 
-    pub fn receive(&mut self, interface: &mut Interface, now: Instant, port: &mut Port<'_>) {
-        self.guarded(|sockets| interface.poll_ingress_single(now, port, sockets));
+    pub fn ending(&mut self) -> Ending {
+        match self.socket().state() {
+            _ if self.has_peer_closed => Ending::Closed,
+            State::Closed => Ending::Reset,
+            _ => Ending::Open,
+        }
+    }
+
+    /// Returns what smoltcp answers at once.
+    pub fn receive(
+        &mut self,
+        interface: &mut Interface,
+        now: Instant,
+        (packet, tcp): (&[u8], &Tcp),
+        frame: &mut [u8],
+    ) -> Vec<Vec<u8>> {
+        let mut replies = Vec::new();
+        if tcp.has(SYN) && matches!(self.socket().state(), State::Listen | State::SynSent) {
+            self.buffers.synchronise(tcp);
+        }
+        if self.buffers.admits(tcp) {
+            let mut port = Port { incoming: Some(packet), frame, emit: &mut |reply| replies.push(reply.to_vec()) };
+            self.guarded(|sockets, _| interface.poll_ingress_single(now, &mut port, sockets));
+        }
+        let state = self.socket().state();
+        self.has_peer_closed |= matches!(state, State::CloseWait | State::LastAck | State::Closing | State::TimeWait);
+        let unread = self.socket().recv_queue();
+        replies.iter_mut().for_each(|reply| self.buffers.narrow(reply, unread));
+        replies
     }
 
     /// Sends one segment, if there is one. Otherwise it notes when there may next be.
@@ -77,31 +110,34 @@ impl Connection {
             self.due = None;
             return false;
         }
-        let sent =
-            self.guarded(|sockets| interface.poll_egress(now, port, sockets)) == Some(PollResult::SocketStateChanged);
+        let unread = self.socket().recv_queue();
+        let polled = self.guarded(|sockets, buffers| {
+            let emit = &mut |packet: &mut [u8]| {
+                buffers.narrow(packet, unread);
+                (port.emit)(packet);
+            };
+            interface.poll_egress(now, &mut Port { incoming: None, frame: port.frame, emit }, sockets)
+        });
+        let sent = polled == Some(PollResult::SocketStateChanged);
+        if matches!(self.socket().state(), State::Established | State::FinWait1 | State::FinWait2)
+            && let Some(mut update) = self.buffers.window_update()
+        {
+            (port.emit)(&mut update);
+        }
         self.due = if sent { None } else { interface.poll_at(now, &self.sockets) };
         sent
     }
 
     /// smoltcp asserts on some sequence numbers. That must cost one connection, not the tunnel.
-    fn guarded<T>(&mut self, poll: impl FnOnce(&mut SocketSet<'static>) -> T) -> Option<T> {
-        let outcome = catch_unwind(AssertUnwindSafe(|| poll(&mut self.sockets))).ok();
+    fn guarded<T>(&mut self, poll: impl FnOnce(&mut SocketSet<'static>, &mut Buffers) -> T) -> Option<T> {
+        let outcome = catch_unwind(AssertUnwindSafe(|| poll(&mut self.sockets, &mut self.buffers))).ok();
         if outcome.is_none() {
             self.socket().abort();
-            *self.socket() = new_socket(0);
+            let (buffers, socket) = Buffers::sized(0, self.buffers.account().open());
+            (self.buffers, *self.socket()) = (buffers, socket);
         }
         outcome
     }
-}
-
-impl Drop for Connection {
-    fn drop(&mut self) {
-        BUDGET_USED.fetch_sub(self.buffer_size, Relaxed);
-    }
-}
-
-fn new_socket(buffer_size: usize) -> Socket<'static> {
-    Socket::new(SocketBuffer::new(vec![0; buffer_size]), SocketBuffer::new(vec![0; buffer_size]))
 }
 
 /// smoltcp's device for one call: at most one packet in, and a function for what comes out.

@@ -1,10 +1,9 @@
-//! Notices that the tunnel device cannot work: a firewall blocks it, as ufw does by default, or the
-//! edge is on this host too.
+//! Notices that the tunnel device cannot work: a firewall blocks it, as ufw does by default, or its
+//! addresses are in use on this host's own network.
 //!
 //! We connect to a tunnel address, turn those packets round, and so reach our own listener from
 //! outside. That crosses the firewall both ways as a real stream would, and needs no peer.
 
-use std::net::{Ipv4Addr, UdpSocket};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -12,10 +11,10 @@ use std::time::Duration;
 use rustix::io::Errno;
 use tokio::time::{sleep, timeout};
 
+use super::addresses;
 use super::kernel::KernelStack;
 use crate::tunnel::Tunnel;
 use crate::tunnel::link::Ends;
-use crate::tunnel::offload::Coalescer;
 use crate::tunnel::packet::Tcp;
 
 const PROBE_EVERY: Duration = Duration::from_secs(3);
@@ -24,16 +23,18 @@ const PROBE_TIMEOUT: Duration = Duration::from_millis(600);
 const FAILURES_TO_BE_SURE: u8 = 3;
 
 pub async fn watch(kernel: Arc<KernelStack>, tunnel: Arc<Tunnel>) {
-    let mut addresses = kernel.ends.subscribe();
+    let mut offered = kernel.ends.subscribe();
     let mut failures = 0;
     let name = &kernel.name;
     let (cause, help) = loop {
-        let Ok(Some(ends)) = addresses.wait_for(Option::is_some).await.map(|ends| *ends) else { return };
-        if is_own_address(ends.remote) {
-            break (
-                format!("the edge's tunnel address {} is also on this host", ends.remote),
-                "if the edge does not run here, give it another tunnel.network".to_owned(),
-            );
+        let Ok(Some(ends)) = offered.wait_for(Option::is_some).await.map(|ends| *ends) else { return };
+        // It is asked again each time, since a host may join its network later.
+        if tunnel.takes_addresses_from_peer() {
+            let conflict = addresses::conflict(ends, name, *kernel.taken.lock());
+            if let Some(conflict) = conflict {
+                kernel.retire();
+                break (conflict.message, conflict.help.unwrap_or_default());
+            }
         }
         failures = if is_blocked(&kernel, ends).await { failures + 1 } else { 0 };
         if failures == FAILURES_TO_BE_SURE {
@@ -56,15 +57,6 @@ pub async fn watch(kernel: Arc<KernelStack>, tunnel: Arc<Tunnel>) {
         tunnel.move_to_userspace();
         kernel.retire();
     }
-}
-
-/// The kernel drops a packet that arrives from one of its own addresses. This sends nothing.
-fn is_own_address(address: Ipv4Addr) -> bool {
-    let source_for = || {
-        let socket = UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0))?;
-        socket.connect((address, 1)).and_then(|()| socket.local_addr())
-    };
-    source_for().is_ok_and(|source| source.ip() == address)
 }
 
 async fn is_blocked(kernel: &KernelStack, ends: Ends) -> bool {
@@ -94,10 +86,6 @@ pub fn reflect(kernel: &KernelStack, packet: &mut [u8], tcp: &Tcp) -> bool {
     }
     // Swapping the addresses changes no checksum.
     packet[12..20].rotate_left(4);
-    if let Some(tcp) = Tcp::parse(packet) {
-        let mut coalescer = Coalescer::default();
-        kernel.deliver(packet, &tcp, &mut coalescer);
-        kernel.flush(&mut coalescer);
-    }
+    kernel.deliver_at_once(packet);
     true
 }

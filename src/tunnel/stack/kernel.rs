@@ -1,23 +1,25 @@
 //! The kernel stack: a TUN device with TCP offloads, and ordinary sockets bound to it.
 
-use std::collections::HashSet;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU16, AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use parking_lot::Mutex;
-use socket2::SockRef;
+use socket2::{SockRef, TcpKeepalive};
 use tokio::io::unix::AsyncFd;
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::sync::watch;
 use tun_rs::{DeviceBuilder, SyncDevice, VIRTIO_NET_HDR_LEN};
 
+use super::addresses;
+use super::tracker::{Tracked, Tracker, Verdict};
 use crate::base::{Context, Error, Result};
 use crate::net::{BoxStream, connect, listen};
 use crate::tunnel::carrier::Batch;
 use crate::tunnel::link::{Ends, MAX_UDP_MTU};
-use crate::tunnel::offload::{self, Coalescer};
+use crate::tunnel::offload::Coalescer;
 use crate::tunnel::packet::Tcp;
 use crate::tunnel::{Session, Tunnel, TunnelOptions};
 
@@ -25,8 +27,9 @@ use crate::tunnel::{Session, Tunnel, TunnelOptions};
 const READ_BURST: usize = 64;
 /// A burst from a few thousand connections fits.
 const DEVICE_QUEUE: u32 = 4096;
-/// Keeps what a paused stream can still put on the carrier small.
-const UNSENT_LOW_WATER: u32 = 128 << 10;
+/// The session ends a stream after three minutes of outage, and its own probes must not do so sooner.
+const PROBES: TcpKeepalive =
+    TcpKeepalive::new().with_time(Duration::from_secs(60)).with_interval(Duration::from_secs(10)).with_retries(30);
 
 pub struct KernelStack {
     device: AsyncFd<SyncDevice>,
@@ -37,8 +40,8 @@ pub struct KernelStack {
     port: u16,
     /// Our address, and one that is routed to the device.
     pub(super) ends: watch::Sender<Option<Ends>>,
-    /// The ports from which we are connecting. No other program may open a stream to a peer.
-    connecting: Mutex<HashSet<u16>>,
+    /// The address that a home has given to the device.
+    pub(super) taken: Mutex<Option<Ipv4Addr>>,
     pub(super) probe_port: AtomicU16,
     pub(super) accepted: AtomicU64,
 }
@@ -82,7 +85,7 @@ impl KernelStack {
             name,
             listeners: Mutex::new(listeners),
             ends: watch::Sender::new(ends),
-            connecting: Mutex::default(),
+            taken: Mutex::default(),
             probe_port: 0.into(),
             accepted: 0.into(),
         })
@@ -106,25 +109,28 @@ impl KernelStack {
         }
     }
 
-    /// A home routes one address to the device, so that the edge's range can hide no other host.
+    /// A home routes one address to the device, and none that its own network could need.
     pub fn connect_ends(&self, ends: Ends) {
-        if self.ends.send_replace(Some(ends)) != Some(ends)
-            && let Err(error) = self.device.get_ref().set_network_address(ends.local, 32, Some(ends.remote))
-        {
-            tracing::warn!("cannot give {} the address {}: {error}", self.name, ends.local);
+        let mut taken = self.taken.lock();
+        if *self.ends.borrow() != Some(ends) && addresses::conflict(ends, &self.name, *taken).is_none() {
+            match self.device.get_ref().set_network_address(ends.local, 32, Some(ends.remote)) {
+                Ok(()) => *taken = Some(ends.local),
+                Err(error) => tracing::warn!("cannot give {} the address {}: {error}", self.name, ends.local),
+            }
         }
+        self.ends.send_replace(Some(ends));
     }
 
     /// Linux takes the address 0.0.0.0 to mean none, and then has no address to give the netmask to.
     pub(super) fn retire(&self) {
+        *self.taken.lock() = None;
         self.device.get_ref().set_network_address(Ipv4Addr::UNSPECIFIED, 0, None).ok();
     }
 
-    pub async fn connect(&self, ends: Ends, port: u16) -> io::Result<BoxStream> {
+    pub async fn connect(&self, ends: Ends, port: u16, tracker: &Arc<Tracker>) -> io::Result<(BoxStream, Tracked)> {
         let (socket, local_port) = self.bound_socket(ends.local)?;
-        self.connecting.lock().insert(local_port);
-        let _registered = Connecting(self, local_port);
-        Ok(Box::new(socket.connect((ends.remote, port).into()).await?))
+        let tracked = tracker.open((local_port, port));
+        Ok((Box::new(socket.connect((ends.remote, port).into()).await?), tracked))
     }
 
     pub(super) fn bound_socket(&self, local: Ipv4Addr) -> io::Result<(TcpSocket, u16)> {
@@ -136,6 +142,15 @@ impl KernelStack {
 
     pub fn deliver(&self, packet: &[u8], tcp: &Tcp, coalescer: &mut Coalescer) {
         if self.has_offload { coalescer.push(packet, tcp, |frame| self.write(frame)) } else { self.write(packet) }
+    }
+
+    /// For a packet of our own making.
+    pub(super) fn deliver_at_once(&self, packet: &[u8]) {
+        if let Some(tcp) = Tcp::parse(packet) {
+            let mut coalescer = Coalescer::default();
+            self.deliver(packet, &tcp, &mut coalescer);
+            self.flush(&mut coalescer);
+        }
     }
 
     pub fn flush(&self, coalescer: &mut Coalescer) {
@@ -155,7 +170,7 @@ impl KernelStack {
                 && addresses.visitor.port() != self.probe_port.load(Relaxed)
                 && let Some(session) = tunnel.session_at(source)
             {
-                session.arrivals.try_send((Box::new(stream), local.port())).ok();
+                session.arrivals.try_send((Box::new(stream), (local.port(), addresses.visitor.port()))).ok();
             }
         }
     }
@@ -182,9 +197,7 @@ impl KernelStack {
 
     fn send(&self, tunnel: &Tunnel, packet: &mut [u8], last: &mut Option<Arc<Session>>, batch: &mut Batch<'_>) {
         let Some(tcp) = Tcp::parse(packet) else { return };
-        if super::firewall::reflect(self, packet, &tcp)
-            || (tcp.opens_connection() && !self.connecting.lock().contains(&tcp.source_port))
-        {
+        if super::firewall::reflect(self, packet, &tcp) {
             return;
         }
         let ends = Ends { local: tcp.ip.source, remote: tcp.ip.destination };
@@ -193,17 +206,15 @@ impl KernelStack {
                 session.terms.ends == ends && session.terms.stack == crate::tunnel::StackKind::Kernel
             });
         }
-        if let Some(session) = last {
-            session.outlet.send(batch, |mtu, emit| offload::segment(packet, &tcp, mtu, emit));
+        let Some(session) = last else { return };
+        match session.tracker.leaving(&tcp, session.is_listening(tcp.source_port)) {
+            Verdict::Foreign => return,
+            Verdict::Pass => {}
+            // TIME-WAIT would keep one of the host's ports for a minute. It guards against old
+            // duplicates, which WireGuard never delivers, and a reset ends it.
+            Verdict::Last => self.deliver_at_once(&tcp.reset()),
         }
-    }
-}
-
-struct Connecting<'a>(&'a KernelStack, u16);
-
-impl Drop for Connecting<'_> {
-    fn drop(&mut self) {
-        self.0.connecting.lock().remove(&self.1);
+        session.outlet.send_tcp(batch, packet, &tcp);
     }
 }
 
@@ -213,6 +224,7 @@ fn socket_on(device: &str) -> io::Result<TcpSocket> {
     socket.bind_device(Some(device.as_bytes()))?;
     connect::tune(&socket);
     connect::ask_for_bbr(&socket);
-    SockRef::from(&socket).set_tcp_notsent_lowat(UNSENT_LOW_WATER)?;
+    connect::keep_unsent_small(&socket);
+    SockRef::from(&socket).set_tcp_keepalive(&PROBES)?;
     Ok(socket)
 }

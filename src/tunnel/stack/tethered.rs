@@ -3,14 +3,15 @@
 use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::task::{Context, Poll};
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
 
-use crate::net::{BoxStream, Stream};
-use crate::tunnel::peer::Outlet;
+use super::tracker::Tracked;
+use crate::base::memory::Account;
+use crate::net::{Backlog, BoxStream, Ending, Stream};
+use crate::tunnel::outlet::Outlet;
 
 type Ended = Pin<Box<WaitForCancellationFutureOwned>>;
 
@@ -20,24 +21,21 @@ pub struct Tethered {
     // One for each direction, since two tasks may be waiting.
     ended_for_reader: Ended,
     ended_for_writer: Ended,
-    paced_by: Option<Arc<Outlet>>,
-    id: u64,
+    kernel: Option<KernelSide>,
+}
+
+/// What a kernel socket needs, and the userspace stack does by itself.
+pub struct KernelSide {
+    pub outlet: Arc<Outlet>,
+    pub tracked: Tracked,
 }
 
 impl Tethered {
-    pub fn new(inner: BoxStream, session_ended: &CancellationToken, paced_by: Option<Arc<Outlet>>) -> Self {
-        static NEXT_ID: AtomicU64 = AtomicU64::new(0);
+    pub fn new(inner: BoxStream, session_ended: &CancellationToken, kernel: Option<KernelSide>) -> Self {
         // A token of its own keeps the streams of one session off each other's lock.
         let ended = session_ended.child_token();
         let waiter = || Box::pin(ended.clone().cancelled_owned());
-        Self {
-            inner,
-            ended_for_reader: waiter(),
-            ended_for_writer: waiter(),
-            ended,
-            paced_by,
-            id: NEXT_ID.fetch_add(1, Relaxed),
-        }
+        Self { inner, ended_for_reader: waiter(), ended_for_writer: waiter(), ended, kernel }
     }
 }
 
@@ -56,7 +54,7 @@ impl AsyncRead for Tethered {
 
 impl AsyncWrite for Tethered {
     fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &[u8]) -> Poll<io::Result<usize>> {
-        let has_room = self.paced_by.as_ref().is_none_or(|outlet| outlet.poll_room(cx, self.id).is_ready());
+        let has_room = self.kernel.as_ref().is_none_or(|side| side.outlet.poll_room(cx, side.tracked.ports).is_ready());
         let written = if has_room { Pin::new(&mut self.inner).poll_write(cx, buf) } else { Poll::Pending };
         unless_ended(written, &mut self.ended_for_writer, cx)
     }
@@ -75,8 +73,18 @@ impl Stream for Tethered {
         self.inner.abort();
     }
 
-    fn is_cramped(&self) -> bool {
-        self.inner.is_cramped()
+    fn take_ending(&self) -> Ending {
+        self.inner.take_ending()
+    }
+
+    fn backlog(&self) -> Backlog {
+        let backlog = self.inner.backlog();
+        // Nothing more will be delivered, and nobody should wait for it.
+        Backlog { is_undelivered: backlog.is_undelivered && !self.ended.is_cancelled(), ..backlog }
+    }
+
+    fn charge_to(&mut self, account: &Account) {
+        self.inner.charge_to(account);
     }
 
     fn cut_off(&self) -> Option<CancellationToken> {
@@ -84,7 +92,7 @@ impl Stream for Tethered {
     }
 
     fn socket(&self) -> Option<&tokio::net::TcpStream> {
-        self.inner.socket().filter(|_| !self.paced_by.as_ref().is_some_and(|outlet| outlet.pushes_back()))
+        self.inner.socket().filter(|_| !self.kernel.as_ref().is_some_and(|side| side.outlet.pushes_back()))
     }
 }
 

@@ -17,17 +17,20 @@ use tokio::sync::mpsc;
 use tokio::task::coop;
 use tokio_util::sync::CancellationToken;
 
+use super::buffers::{self, Buffers};
 use super::connection::{Connection, Owner, Port};
-use crate::net::{BoxStream, Stream};
+use crate::base::memory::{Account, Need};
+use crate::net::{Backlog, BoxStream, Ending, Stream};
 use crate::tunnel::carrier::Batch;
 use crate::tunnel::link::{Ends, MAX_UDP_MTU, TLS_MTU};
-use crate::tunnel::offload;
+use crate::tunnel::outlet::Outlet;
 use crate::tunnel::packet::Tcp;
-use crate::tunnel::peer::Outlet;
 use crate::tunnel::session::Incoming;
 
 const FIRST_PORT: u16 = 10_000;
 const MAX_ARRIVING: usize = 2048;
+/// A stream with no more than this to send goes to the front of the queue.
+const SMALL_WRITE: usize = 1500;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long a slow reader gets for the end of a closed stream.
 const ORPHAN_TIMEOUT: Duration = Duration::from_secs(300);
@@ -53,6 +56,7 @@ struct Table {
     arriving: usize,
     last_id: u64,
     last_port: u16,
+    second_began: Instant,
 }
 
 impl UserspaceStack {
@@ -81,6 +85,7 @@ impl UserspaceStack {
             arriving: 0,
             last_id: 0,
             last_port: rand::random(),
+            second_began: Instant::ZERO,
         };
         Arc::new(Self {
             ends,
@@ -96,7 +101,7 @@ impl UserspaceStack {
     pub async fn connect(self: &Arc<Self>, port: u16) -> io::Result<BoxStream> {
         let stream = UserspaceStream { stack: self.clone(), id: self.start_connecting(port)?, aborted: false };
         poll_fn(|cx| {
-            stream.with_socket(false, |socket| match socket.state() {
+            stream.with_socket(false, |socket, _| match socket.state() {
                 State::SynSent => {
                     socket.register_send_waker(cx.waker());
                     Poll::Pending
@@ -117,14 +122,12 @@ impl UserspaceStack {
         let known = table.by_ports.get(&ports).copied();
         let is_open =
             known.and_then(|id| table.connections.get_mut(&id)).is_some_and(|connection| connection.socket().is_open());
-        let id = if tcp.opens_connection() && !is_open { table.listen(ports, now, self.on_udp) } else { known };
+        let id = if tcp.opens_connection() && !is_open { self.listen(table, ports, now) } else { known };
         let mut replies = Vec::new();
-        let mut port =
-            Port { incoming: Some(packet), frame: &mut table.frame, emit: &mut |reply| replies.push(reply.to_vec()) };
         let mut arrived = None;
         match id.and_then(|id| Some((id, table.connections.get_mut(&id)?))) {
             Some((id, connection)) => {
-                connection.receive(&mut table.interface, now, &mut port);
+                replies = connection.receive(&mut table.interface, now, (packet, tcp), &mut table.frame);
                 match (connection.socket().state(), connection.socket().can_recv(), &connection.owner) {
                     (State::Established | State::CloseWait, _, Owner::Arriving { .. }) => {
                         connection.owner = Owner::Stream;
@@ -138,20 +141,18 @@ impl UserspaceStack {
                 table.enqueue(id);
             }
             // A socket that is not listening makes smoltcp answer with a reset.
-            None => drop(table.interface.poll_ingress_single(
-                now,
-                &mut port,
-                &mut smoltcp::iface::SocketSet::new(Vec::new()),
-            )),
+            None => {
+                let emit = &mut |reply: &mut [u8]| replies.push(reply.to_vec());
+                let mut port = Port { incoming: Some(packet), frame: &mut table.frame, emit };
+                table.interface.poll_ingress_single(now, &mut port, &mut smoltcp::iface::SocketSet::new(Vec::new()));
+            }
         }
         for mut reply in replies {
             self.outlet.carriers.batch(|batch| self.send(batch, &mut reply));
         }
         drop(guard);
         if let Some(id) = arrived {
-            self.arrivals
-                .try_send((Box::new(UserspaceStream { stack: self.clone(), id, aborted: false }), ports.0))
-                .ok();
+            self.arrivals.try_send((Box::new(UserspaceStream { stack: self.clone(), id, aborted: false }), ports)).ok();
         }
     }
 
@@ -162,18 +163,45 @@ impl UserspaceStack {
     /// smoltcp's timers are a second or more, but for delayed acknowledgements, so a tick is enough.
     pub fn tick(&self) {
         let (now, mut table) = (self.now(), self.table.lock());
+        let is_next_second = now >= table.second_began + Duration::from_secs(1);
+        if is_next_second {
+            table.second_began = now;
+        }
         let mut due = Vec::new();
         for (id, connection) in &mut table.connections {
-            let has_expired =
+            let is_late =
                 matches!(connection.owner, Owner::Arriving { give_up } | Owner::Orphan { give_up } if now >= give_up);
+            let (socket, buffers) = connection.parts();
+            let has_shrunk = buffers.tick(socket, is_next_second);
+            let has_expired = is_late || (is_next_second && socket.is_active() && buffers.is_hoarding());
             if has_expired {
-                connection.socket().abort();
+                socket.abort();
             }
-            if has_expired || connection.due.is_some_and(|due| now >= due) {
+            if has_expired || has_shrunk || connection.due.is_some_and(|due| now >= due) {
                 due.push(*id);
             }
         }
         due.into_iter().for_each(|id| table.enqueue(id));
+    }
+
+    pub fn is_delivering(&self) -> bool {
+        self.table.lock().connections.values_mut().any(|connection| {
+            let is_unacknowledged =
+                matches!(connection.socket().state(), State::FinWait1 | State::Closing | State::LastAck);
+            matches!(connection.owner, Owner::Orphan { .. }) && is_unacknowledged
+        })
+    }
+
+    fn listen(&self, table: &mut Table, ports: (u16, u16), now: Instant) -> Option<u64> {
+        if table.arriving == MAX_ARRIVING {
+            return None;
+        }
+        let memory = self.outlet.account.take(buffers::ARRIVING, Need::Start)?;
+        let owner = Owner::Arriving { give_up: now + HANDSHAKE_TIMEOUT };
+        let mut connection = Connection::new(ports, owner, self.on_udp, memory);
+        connection.socket().listen(ports.0).ok()?;
+        table.arriving += 1;
+        Some(table.insert(connection))
     }
 
     fn start_connecting(&self, port: u16) -> io::Result<u64> {
@@ -183,7 +211,7 @@ impl UserspaceStack {
             .find(|local| *local >= FIRST_PORT && !table.by_ports.contains_key(&(*local, port)))
             .ok_or(io::ErrorKind::AddrInUse)?;
         table.last_port = local;
-        let mut connection = Connection::new((local, port), Owner::Stream, self.on_udp);
+        let mut connection = Connection::new((local, port), Owner::Stream, self.on_udp, self.outlet.account.open());
         connection
             .socket()
             .connect(table.interface.context(), (self.ends.remote, port), (self.ends.local, local))
@@ -227,7 +255,7 @@ impl UserspaceStack {
 
     fn send(&self, batch: &mut Batch<'_>, packet: &mut [u8]) {
         if let Some(tcp) = Tcp::parse(packet) {
-            self.outlet.send(batch, |mtu, emit| offload::segment(packet, &tcp, mtu, emit));
+            self.outlet.send_tcp(batch, packet, &tcp);
         }
     }
 
@@ -237,16 +265,6 @@ impl UserspaceStack {
 }
 
 impl Table {
-    fn listen(&mut self, ports: (u16, u16), now: Instant, on_udp: bool) -> Option<u64> {
-        if self.arriving == MAX_ARRIVING {
-            return None;
-        }
-        let mut connection = Connection::new(ports, Owner::Arriving { give_up: now + HANDSHAKE_TIMEOUT }, on_udp);
-        connection.socket().listen(ports.0).ok()?;
-        self.arriving += 1;
-        Some(self.insert(connection))
-    }
-
     fn insert(&mut self, connection: Connection) -> u64 {
         self.last_id += 1;
         self.by_ports.insert(connection.ports, self.last_id);
@@ -263,8 +281,12 @@ impl Table {
     }
 
     fn enqueue(&mut self, id: u64) {
-        if self.connections.get_mut(&id).is_some_and(|connection| !std::mem::replace(&mut connection.is_queued, true)) {
-            self.queue.push_back(id);
+        let Some(connection) = self.connections.get_mut(&id).filter(|connection| !connection.is_queued) else { return };
+        connection.is_queued = true;
+        if connection.socket().send_queue() <= SMALL_WRITE {
+            self.queue.push_front(id)
+        } else {
+            self.queue.push_back(id)
         }
     }
 }
@@ -276,14 +298,21 @@ struct UserspaceStream {
 }
 
 impl UserspaceStream {
+    fn peek<T>(&self, look: impl FnOnce(&mut Socket<'static>, &mut Buffers) -> T) -> Option<T> {
+        let mut table = self.stack.table.lock();
+        let (socket, buffers) = table.connections.get_mut(&self.id)?.parts();
+        Some(look(socket, buffers))
+    }
+
     /// With `then_send`, whatever a finished `act` made due is sent at once.
     fn with_socket<T>(
         &self,
         then_send: bool,
-        act: impl FnOnce(&mut Socket<'static>) -> Poll<io::Result<T>>,
+        act: impl FnOnce(&mut Socket<'static>, &mut Buffers) -> Poll<io::Result<T>>,
     ) -> Poll<io::Result<T>> {
         let table = &mut *self.stack.table.lock();
-        let outcome = act(table.connections.get_mut(&self.id).ok_or(io::ErrorKind::NotConnected)?.socket());
+        let (socket, buffers) = table.connections.get_mut(&self.id).ok_or(io::ErrorKind::NotConnected)?.parts();
+        let outcome = act(socket, buffers);
         if then_send && outcome.is_ready() {
             table.enqueue(self.id);
             self.stack.transmit(table);
@@ -295,7 +324,7 @@ impl UserspaceStream {
 impl AsyncRead for UserspaceStream {
     fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
         let budget = ready!(coop::poll_proceed(cx));
-        let read = self.with_socket(true, |socket| {
+        let read = self.with_socket(true, |socket, buffers| {
             let before = buf.filled().len();
             let mut take = |bytes: &mut [u8]| {
                 let count = bytes.len().min(buf.remaining());
@@ -304,6 +333,7 @@ impl AsyncRead for UserspaceStream {
             };
             // Twice, because the ring may wrap.
             let outcome = socket.recv(&mut take).and_then(|()| socket.recv(&mut take));
+            buffers.has_read(buf.filled().len() - before);
             match outcome {
                 _ if buf.filled().len() > before || buf.remaining() == 0 => Poll::Ready(Ok(())),
                 Err(RecvError::Finished) => Poll::Ready(Ok(())),
@@ -321,12 +351,12 @@ impl AsyncRead for UserspaceStream {
 impl AsyncWrite for UserspaceStream {
     fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &[u8]) -> Poll<io::Result<usize>> {
         let budget = ready!(coop::poll_proceed(cx));
-        let count = ready!(self.with_socket(true, |socket| match socket.send_slice(buf) {
-            Ok(0) if !buf.is_empty() => {
+        let count = ready!(self.with_socket(true, |socket, buffers| match buffers.write(socket, buf) {
+            Some(0) if !buf.is_empty() => {
                 socket.register_send_waker(cx.waker());
                 Poll::Pending
             }
-            sent => Poll::Ready(sent.map_err(|_| io::ErrorKind::BrokenPipe.into())),
+            sent => Poll::Ready(sent.ok_or(io::ErrorKind::BrokenPipe.into())),
         }));
         budget.made_progress();
         Poll::Ready(count)
@@ -337,7 +367,7 @@ impl AsyncWrite for UserspaceStream {
     }
 
     fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.with_socket(true, |socket| {
+        self.with_socket(true, |socket, _| {
             socket.close();
             Poll::Ready(Ok(()))
         })
@@ -349,8 +379,17 @@ impl Stream for UserspaceStream {
         self.aborted = true;
     }
 
-    fn is_cramped(&self) -> bool {
-        self.stack.table.lock().connections.get(&self.id).is_some_and(Connection::is_cramped)
+    fn take_ending(&self) -> Ending {
+        self.stack.table.lock().connections.get_mut(&self.id).map_or(Ending::Reset, Connection::ending)
+    }
+
+    fn backlog(&self) -> Backlog {
+        let is_undelivered = self.peek(|socket, _| socket.is_active() && socket.send_queue() > 0) == Some(true);
+        Backlog { in_kernel: 0, is_undelivered }
+    }
+
+    fn charge_to(&mut self, account: &Account) {
+        self.peek(|_, buffers| buffers.charge_to(account));
     }
 }
 

@@ -1,0 +1,189 @@
+//! Reads the requests of an HTTP/1 connection, within the limits on time and size.
+
+use std::pin::pin;
+use std::time::Duration;
+
+use bytes::BytesMut;
+use http::{StatusCode, header};
+use pingora_core::protocols::http::v1::server::HttpSession;
+use pingora_http::RequestHeader;
+use tokio::io::AsyncWriteExt;
+use tokio::time::{Instant, sleep, timeout, timeout_at};
+
+use super::asked::bad_request;
+use super::closing::{self, LINGER};
+use super::request::{self, Upgrade};
+use super::visitor::Visitor;
+use super::wire::{HeadLimit, Wire};
+use super::{Connection, costs, headers};
+use crate::base::memory::{Account, Holder};
+use crate::config::Limits;
+use crate::net::page::Page;
+use crate::net::{BoxStream, Relay, Stream, Traffic};
+
+/// When we are stopping, a connection that is in use gets this long to send one last request,
+/// whose answer tells it to close. Closing at once could cross with that request.
+const LAST_CALL: Duration = Duration::from_millis(500);
+
+enum AfterRequest {
+    KeepAlive { pipelined: Option<BytesMut>, body_sent: u64 },
+    Upgraded(Box<Upgrade>),
+    Close { is_input_left: bool },
+}
+
+impl Connection {
+    pub(super) async fn serve_http1(&self, stream: BoxStream) {
+        let mut wire = Wire::new(stream);
+        let mut stopping = pin!(async {
+            self.stopping.cancelled().await;
+            sleep(LAST_CALL).await;
+        });
+        let mut first_deadline = Some(Instant::now() + self.limits().header_timeout);
+        let (mut pipelined, mut sent) = (None, 0);
+        loop {
+            let limits = self.limits();
+            let idle_until = first_deadline.unwrap_or_else(|| Instant::now() + limits.keepalive_timeout);
+            let was_pipelined = pipelined.is_some();
+            let has_request = was_pipelined
+                || tokio::select! {
+                    biased;
+                    readable = timeout_at(idle_until, wire.readable()) => readable == Ok(true),
+                    () = &mut stopping => false,
+                    () = closing::hoarded(wire.clone(), &self.account), if sent > costs::SMALL_BODY => {
+                        return wire.abort();
+                    }
+                };
+            let head_deadline = first_deadline.take().unwrap_or_else(|| Instant::now() + limits.header_timeout);
+            // Boxed, so that an idle connection does not hold a request's worth of memory.
+            let after = if has_request {
+                Box::pin(self.serve_request(&wire, pipelined.take(), head_deadline, &limits)).await
+            } else {
+                AfterRequest::Close { is_input_left: false }
+            };
+            match after {
+                AfterRequest::KeepAlive { pipelined: next, body_sent } => {
+                    // Small answers add up, and are looked for each time that they pass the mark.
+                    sent = body_sent + if was_pipelined { sent } else { sent % costs::SMALL_BODY };
+                    pipelined = next;
+                }
+                AfterRequest::Upgraded(upgrade) => return Box::pin(self.relay(upgrade, &limits)).await,
+                AfterRequest::Close { .. } if wire.is_aborted() => return,
+                AfterRequest::Close { is_input_left } => {
+                    let linger = if is_input_left { LINGER } else { Duration::ZERO };
+                    return Box::pin(closing::close(&mut wire, &self.account, linger, limits.visitor_timeout)).await;
+                }
+            }
+        }
+    }
+
+    async fn serve_request(
+        &self,
+        wire: &Wire,
+        pipelined: Option<BytesMut>,
+        deadline: Instant,
+        limits: &Limits,
+    ) -> AfterRequest {
+        let session = match read_head(wire, pipelined, deadline, limits.header_size, &self.account).await {
+            Ok(session) => session,
+            Err(page) => {
+                if let Some(page) = page {
+                    self.proxy.unrouted.count(page.0.status().as_u16());
+                    timeout(LINGER, wire.clone().write_all(&page.into_closing_response())).await.ok();
+                }
+                return AfterRequest::Close { is_input_left: true };
+            }
+        };
+        let mut visitor = Visitor::http1(session, wire.clone());
+        if let Some(upgrade) = request::handle(self, &mut visitor).await {
+            return AfterRequest::Upgraded(upgrade);
+        }
+        let body_sent = visitor.body_sent;
+        let mut session = visitor.into_session();
+        let is_input_left = session.as_mut().is_some_and(|session| !session.is_body_done());
+        match session.filter(|session| !is_input_left && session.will_keepalive()) {
+            Some(session) if matches!(timeout(limits.visitor_timeout, wire.clone().flush()).await, Ok(Ok(()))) => {
+                match session.reuse().await {
+                    Ok(Some(reusable)) => AfterRequest::KeepAlive { pipelined: reusable.into_parts().1, body_sent },
+                    _ => AfterRequest::Close { is_input_left: true },
+                }
+            }
+            _ => AfterRequest::Close { is_input_left },
+        }
+    }
+
+    /// An upgraded connection never finishes by itself, so a stop does not wait for it.
+    async fn relay(&self, upgrade: Box<Upgrade>, limits: &Limits) {
+        let Upgrade { joined, facts, mut admission, memory } = *upgrade;
+        admission.endless_through = Some(joined.way);
+        let withdrawn = async {
+            self.stopping.run_until_cancelled(admission.withdrawn(self, &facts)).await;
+        };
+        let relay =
+            Relay { traffic: Traffic::Web, idle: limits.stream_timeout, account: memory.account(), stopping: None };
+        relay.run(joined.visitor, joined.app, withdrawn).await;
+    }
+}
+
+pub fn too_large_page() -> Page {
+    Page::error(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, "too-large", "the request's headers are too large")
+}
+
+/// An error is the page to answer with, if anyone is there to read it.
+async fn read_head(
+    wire: &Wire,
+    pipelined: Option<BytesMut>,
+    deadline: Instant,
+    max_size: u64,
+    account: &Account,
+) -> Result<Box<HttpSession>, Option<Page>> {
+    let mut session = Box::new(HttpSession::new(wire.boxed()));
+    // Pingora's timeout is for each read, and would stay on after an upgrade.
+    session.set_read_timeout(None);
+    session.set_pipelining_enabled(true);
+    pipelined.into_iter().for_each(|bytes| session.set_pipelined_prefix(bytes));
+    wire.begin_head(max_size.try_into().unwrap_or(usize::MAX), account);
+    let read = timeout_at(deadline, session.read_request()).await;
+    let limit_met = wire.end_head();
+    match read {
+        // The parser drops a fragment, which would turn `DELETE /folder/#name` into `DELETE /folder/`.
+        Ok(Ok(Some(_)))
+            if session.get_headers_raw_bytes().iter().take_while(|&&byte| byte != b'\n').any(|&byte| byte == b'#') =>
+        {
+            Err(Some(bad_request("a request's path cannot hold a #")))
+        }
+        Ok(Ok(Some(_))) => {
+            if headers::has_token(&session.req_header().headers, header::CONNECTION, "close") {
+                session.set_server_keepalive(None);
+            }
+            Ok(session)
+        }
+        Ok(Ok(None)) => Err(None),
+        Ok(Err(_)) if limit_met == Some(HeadLimit::Size) => Err(Some(too_large_page())),
+        Ok(Err(_)) if limit_met == Some(HeadLimit::Memory) => Err(Some(costs::refusal())),
+        Ok(Err(_)) => Err(Some(bad_request("this is not a valid HTTP request"))),
+        Err(_) => Err(Some(Page::error(
+            StatusCode::REQUEST_TIMEOUT,
+            "visitor-timeout",
+            "the request's headers did not arrive in time",
+        ))),
+    }
+}
+
+/// A small HTTP/1 server for Doorstep's own pages.
+pub async fn serve_pages<F: Future<Output = Page>>(stream: BoxStream, page_for: impl Fn(RequestHeader) -> F) {
+    let (mut wire, limits) = (Wire::new(stream), Limits::default());
+    let account = Account::of(Holder::Proxy(std::net::Ipv4Addr::LOCALHOST.into()));
+    let deadline = || Instant::now() + limits.header_timeout;
+    while let Ok(session) = read_head(&wire, None, deadline(), limits.header_size, &account).await {
+        let mut visitor = Visitor::http1(session, wire.clone());
+        let page = page_for(visitor.head().clone()).await;
+        let is_sent = matches!(timeout(limits.header_timeout, visitor.send_page(page)).await, Ok(Ok(())));
+        if !is_sent
+            || visitor.has_unread_body()
+            || visitor.into_session().is_none_or(|session| !session.will_keepalive())
+        {
+            break;
+        }
+    }
+    closing::close(&mut wire, &account, LINGER, LINGER).await;
+}
