@@ -153,7 +153,7 @@ impl Forward<'_> {
                 transfer: &mut transfer,
                 can_go_elsewhere: &can_go_elsewhere,
             };
-            let cut_off = connection.cut_off();
+            let (cut_off, reset) = (connection.cut_off(), connection.reset_when_dropped());
             let outcome = match &cut_off {
                 Some(cut_off) => cut_off
                     .run_until_cancelled(exchange.run(&mut connection, head))
@@ -161,6 +161,9 @@ impl Forward<'_> {
                     .unwrap_or(Err(Failed::HomeSilent)),
                 None => exchange.run(&mut connection, head).await,
             };
+            if matches!(outcome, Ok(_) | Err(Failed::VisitorGone)) {
+                reset.cancel();
+            }
             match outcome {
                 Ok(Finished::Done { is_reusable }) => {
                     if is_reusable && afterwards != Afterwards::Close && backend.dial.reach() != Reach::Leaving {

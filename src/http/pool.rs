@@ -52,6 +52,32 @@ impl AppConnection {
             Self::Http2 { shared, .. } => shared.cut_off.clone(),
         }
     }
+
+    /// An HTTP/2 stream resets itself when it is dropped.
+    pub fn reset_when_dropped(&self) -> ResetWhenDropped {
+        match self {
+            Self::Http1 { wire } => ResetWhenDropped(Some(wire.clone())),
+            Self::Http2 { .. } => ResetWhenDropped(None),
+        }
+    }
+}
+
+/// For a request that we may cut. A plain close would be a half-close to the home's relay, which
+/// would then wait for an app that may say nothing for hours.
+pub struct ResetWhenDropped(Option<Wire>);
+
+impl ResetWhenDropped {
+    pub fn cancel(mut self) {
+        self.0 = None;
+    }
+}
+
+impl Drop for ResetWhenDropped {
+    fn drop(&mut self) {
+        if let Some(wire) = &mut self.0 {
+            wire.abort();
+        }
+    }
 }
 
 pub struct Pool {

@@ -32,13 +32,16 @@ pub fn import(source: &Source, plan: &mut Plan) -> Result<()> {
     let is_snippet = |directive: &Directive| directive.name.starts_with('(');
     let (snippets, top): (Vec<_>, Vec<_>) = Directive::from_caddyfile(source)?.into_iter().partition(is_snippet);
     let follow = |import: &Directive| {
-        let [name] = &import.arguments[..] else { return None };
+        let [name] = &import.arguments[..] else { return Ok(None) };
         if let Some(snippet) = snippets.iter().find(|snippet| snippet.name == format!("({name})")) {
-            return snippet.block.clone();
+            return Ok(snippet.block.clone());
         }
-        let read = |path| Source::read(path).and_then(|file| Directive::from_caddyfile(&file)).ok();
-        let files = Some(included_files(source.beside(name))).filter(|files| !files.is_empty())?;
-        Some(files.iter().map(|file| read(file)).collect::<Option<Vec<_>>>()?.concat())
+        let files = included_files(source.beside(name));
+        if files.is_empty() {
+            return Ok(None);
+        }
+        let read = files.iter().map(|path| Directive::from_caddyfile(&Source::read(path)?));
+        Ok(Some(read.collect::<Result<Vec<_>>>()?.concat()))
     };
     let mut top = inline(top, "import", &follow)?;
     // Where a name is served on both ports, the HTTPS block is the one to keep.
@@ -48,7 +51,7 @@ pub fn import(source: &Source, plan: &mut Plan) -> Result<()> {
         if block.name.is_empty() {
             block.children().iter().for_each(|option| global_option(option, plan));
         } else if block.name == "import" || block.name.starts_with(['(', '&']) {
-            plan.leave(&block.place, format!("{} {}", block.name, block.arguments.join(" ")));
+            plan.leave(&block.place, format!("{} {}{}", block.name, block.arguments.join(" "), block.fault_note()));
         } else {
             // A file with one site needs no braces.
             block.block.get_or_insert_with(|| top.by_ref().collect());

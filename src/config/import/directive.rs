@@ -18,9 +18,16 @@ pub struct Directive {
     pub name: String,
     pub arguments: Vec<String>,
     pub block: Option<Vec<Directive>>,
+    /// Why the file that it takes in could not be read.
+    pub fault: Option<String>,
 }
 
 impl Directive {
+    /// To follow its text in a report.
+    pub fn fault_note(&self) -> String {
+        self.fault.as_ref().map(|fault| format!(" ({fault})")).unwrap_or_default()
+    }
+
     pub fn words(&self) -> Vec<&str> {
         self.arguments.iter().map(String::as_str).collect()
     }
@@ -112,7 +119,13 @@ fn convert_nginx(items: &[ast::ConfigItem], source: &Source) -> Vec<Directive> {
             end = Some(argument.span.end.offset);
         }
         let block = directive.block.as_ref().map(|block| convert_nginx(&block.items, source));
-        Directive { place: source.place(directive.span.start.line), name: directive.name.clone(), arguments, block }
+        Directive {
+            place: source.place(directive.span.start.line),
+            name: directive.name.clone(),
+            arguments,
+            block,
+            fault: None,
+        }
     };
     let directives =
         items.iter().filter_map(|item| if let ast::ConfigItem::Directive(it) = item { Some(it) } else { None });
@@ -166,14 +179,14 @@ pub fn included_files(pattern: PathBuf) -> Vec<PathBuf> {
 pub fn inline(
     directives: Vec<Directive>,
     keyword: &str,
-    resolve: &dyn Fn(&Directive) -> Option<Vec<Directive>>,
+    resolve: &dyn Fn(&Directive) -> Result<Option<Vec<Directive>>>,
 ) -> Result<Vec<Directive>> {
     Inliner { keyword, resolve, room: 200_000 }.inline(directives, 0)
 }
 
 struct Inliner<'a> {
     keyword: &'a str,
-    resolve: &'a dyn Fn(&Directive) -> Option<Vec<Directive>>,
+    resolve: &'a dyn Fn(&Directive) -> Result<Option<Vec<Directive>>>,
     /// How many more directives may be read.
     room: usize,
 }
@@ -186,7 +199,9 @@ impl Inliner<'_> {
             if depth > 2 * MAX_DEPTH || self.room == 0 {
                 fail!("{}: `{}` never ends", directive.place, self.keyword; "look for a file that takes in itself");
             }
-            if let Some(found) = (directive.name == self.keyword).then(|| (self.resolve)(&directive)).flatten() {
+            let found = if directive.name == self.keyword { (self.resolve)(&directive) } else { Ok(None) };
+            directive.fault = found.as_ref().err().map(|error| error.message.clone());
+            if let Ok(Some(found)) = found {
                 result.extend(self.inline(found, depth + 1)?);
             } else {
                 directive.block = directive.block.map(|block| self.inline(block, depth + 1)).transpose()?;

@@ -44,10 +44,13 @@ const HEADERS_WE_SET: [&str; 8] = [
 
 pub fn import(source: &Source, plan: &mut Plan) -> Result<()> {
     let follow = |include: &Directive| {
-        let files = included_files(source.beside(include.arguments.first()?));
-        let read = |path| Source::read(path).and_then(|file| Directive::from_nginx(&file)).ok();
-        let is_stock = files.iter().all(|file| STOCK_FILES.iter().any(|name| file.ends_with(name)));
-        if is_stock { None } else { Some(files.iter().map(|file| read(file)).collect::<Option<Vec<_>>>()?.concat()) }
+        let Some(pattern) = include.arguments.first() else { return Ok(None) };
+        let files = included_files(source.beside(pattern));
+        if files.iter().all(|file| STOCK_FILES.iter().any(|name| file.ends_with(name))) {
+            return Ok(None);
+        }
+        let read = files.iter().map(|path| Directive::from_nginx(&Source::read(path)?));
+        Ok(Some(read.collect::<Result<Vec<_>>>()?.concat()))
     };
     let top = inline(Directive::from_nginx(source)?, "include", &follow)?;
     let http = top.iter().find(|directive| directive.name == "http");
@@ -149,7 +152,7 @@ impl Scope {
             }
             (_, words) => {
                 let what = if name == "include" {
-                    format!("include {}, which cannot be read", words.join(" "))
+                    format!("include {}, which cannot be read{}", words.join(" "), directive.fault_note())
                 } else {
                     name.clone()
                 };
