@@ -1,4 +1,4 @@
-.PHONY: demo build test lint bench
+.PHONY: demo build test compat lint bench
 
 # ARGS goes to the command, as in: make demo ARGS='--to localhost:3000'
 demo:
@@ -13,6 +13,11 @@ build:
 test:
 	@scripts/install-tools.sh build test
 	cargo test --locked --no-fail-fast -- --test-threads 4 $(ARGS)
+
+# Today's binary beside each released one, and on what that one stored.
+compat:
+	@scripts/install-tools.sh build test
+	scripts/compat.sh $(ARGS)
 
 lint:
 	@scripts/install-tools.sh build lint

@@ -76,6 +76,7 @@ fn an_error_never_repeats_a_secret() {
         "[home]\ntokens = 'doorstep1_hunter2'".to_owned(),
         "[oidc.a]\nclient_secret = hunter2".to_owned(),
         route(SITE, "http://bob:hunter2@app", ""),
+        "oidc.a = { issuer = '${ISSUER}', client_secret = 'hunter2' }".to_owned(),
     ] {
         assert_lacks(&check(&lab, config).failure(), &["hunter2"]);
     }

@@ -177,7 +177,44 @@ fn a_home_follows_labels(engine: &Engine) {
     eventually("Docker finds it healthy", || {
         engine.shell("docker inspect -f '{{.State.Health.Status}}' $N-home_home_1") == "healthy"
     });
+    a_guarded_path_outlasts_its_container(engine);
     engine.compose("home", "stop");
+}
+
+fn a_guarded_path_outlasts_its_container(engine: &Engine) {
+    let lab = &engine.lab;
+    let run = |name: &str, labels: &str| {
+        let place = format!("-l doorstep.host={SITE} -l doorstep.port=80 -l doorstep.path=/{name}");
+        engine
+            .shell(&format!("docker run -d --init --name $N-{name} --network $N-home_default {place} {labels} $N-base"))
+    };
+    let ask = |path: &str| lab.client().get(SITE, path, &[]).map_or(0, |answer| answer.status);
+    let wait_for_problem = |text: &str| {
+        eventually(text, || {
+            // The container that serves `/` has no such file, and would say 404.
+            assert_ne!(ask("/admin"), 404);
+            let status = engine.command("docker exec $N-home_home_1 doorstep status").run();
+            status.stdout.contains(text)
+        });
+    };
+    run("admin", "-l doorstep.allow=203.0.113.1");
+    run("typo", "-l doorstep.alow=203.0.113.1");
+    eventually("both are closed", || [ask("/admin"), ask("/typo")] == [403; 2]);
+    for change in ["stop -t0 $N-admin", "rm $N-admin", "restart $N-home_home_1"] {
+        engine.shell(&format!("docker {change}"));
+        wait_for_problem("doorstep release 'app.example.com/admin'");
+        lab.wait_until_served(SITE);
+        assert_eq!(ask("/admin"), 403, "after {change}");
+    }
+    engine.shell("docker exec $N-home_home_1 doorstep release app.example.com/admin");
+    eventually("the path is released", || ask("/admin") == 404);
+
+    engine.shell("docker rm -f $N-typo; docker exec $N-home_home_1 doorstep release app.example.com/typo");
+    engine.shell("docker stop -t0 $N-home_app_1");
+    eventually("the host says why", || lab.get(SITE, "/").header("doorstep-error") == Some("app-stopped"));
+    assert_eq!(ask("/"), 503);
+    engine.shell("docker start $N-home_app_1");
+    lab.wait_until_served(SITE);
 }
 
 /// nginx plays Traefik, in the network of Traefik's container.

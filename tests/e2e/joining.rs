@@ -162,3 +162,14 @@ fn a_home_needs_no_state_folder() {
     home.launch();
     lab.wait_until_served(SITE);
 }
+
+#[test]
+fn a_home_does_not_take_another_certificate_for_its_edges() {
+    let lab = Lab::loopback();
+    let edge = lab.start_edge("");
+    let mut token: doorstep::config::Token = edge.invite("nas", &[]).parse().unwrap();
+    token.carrier_pin[0] ^= 1;
+    let home = Node::home(&lab, &lab.home, "nas", "").with_variable("DOORSTEP_TOKEN", &token.reveal()).started();
+    home.process().wait_for_log("certificate");
+    assert_eq!(edge.status()["nodes"][0]["online"], false);
+}

@@ -156,23 +156,13 @@ fn a_few_addresses_or_one_port_cannot_take_everything() {
 fn refusals_that_are_never_read_hold_no_memory() {
     let site = Site::on_loopback("");
     site.lab.wait_until_served(SITE);
-    // A window of zero, then streams for an unknown host, each with a header of 16,000 bytes.
-    let mut frames = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\x06\x04\0\0\0\0\0\0\x04\0\0\0\0".to_vec();
-    let head = [&b"\x82\x87\x84\x01\x05a.org\0\x01x\x7f\x81\x7c"[..], &[b'a'; 16_000]].concat();
-    for stream in (1_u32..200).step_by(2) {
-        frames.extend([&(head.len() as u32).to_be_bytes()[1..], &[1, 5], &stream.to_be_bytes(), &head].concat());
-    }
+    let large_header = [&b"\0\x01x\x7f\x81\x7c"[..], &[b'a'; 16_000]].concat();
+    let requests = [frames::NEVER_READING, &frames::gets(100, "unknown.example.org", "/", &large_header)].concat();
     let before = site.edge.process().megabytes("VmRSS");
     let open = |_| {
         let mut connection = site.lab.client().connect_offering(SITE, "h2").unwrap();
-        connection.get_mut().write_all(&frames).unwrap();
-        let mut refused = 0;
-        while refused < 100 {
-            let mut frame = [0; 9];
-            connection.read_exact(&mut frame).unwrap();
-            connection.read_exact(&mut vec![0; usize::from(frame[2]) | usize::from(frame[1]) << 8]).unwrap();
-            refused += usize::from(frame[3] == 1);
-        }
+        connection.get_mut().write_all(&requests).unwrap();
+        assert_eq!(frames::wait_for_verdicts(&mut connection, 100), 100);
         connection
     };
     let _open: Vec<_> = (0..40).map(open).collect();
@@ -287,4 +277,46 @@ fn a_visitors_text_stays_text_in_pages_headers_and_logs() {
         &site.lab.read("access.log"),
         &["\"GET /a\\x22b HTTP/1.1\" 200 ", "\"x\\x22 200 \\x5C \\xE2\\x80\\xAE\\x09end\" \"app.example.com\""],
     );
+}
+
+#[test]
+fn a_hello_that_outgrows_its_limit_is_closed_without_waiting() {
+    let site = Site::new(Lab::loopback(), "[limits]\nheader_timeout = '5m'", "");
+    let mut stream = site.lab.visitor.connect(site.lab.https());
+    stream.write_all(b"\x16\x03\x01\x00\x04\x01\x00\xea\x60").unwrap();
+    for _ in 0..17 {
+        stream.write_all(&[&b"\x16\x03\x01\x04\x00"[..], &[0; 1024]].concat()).ok();
+    }
+    assert!(Client::is_closed(&mut stream));
+}
+
+#[test]
+fn past_the_hashes_that_may_wait_a_password_is_refused_at_once() {
+    // This cost takes seconds, so the first is still being checked when the last arrives.
+    let hash = bcrypt::hash("secret", 4).unwrap().replace("$04$", "$15$");
+    let site = Site::new(Lab::loopback_alone(), "", &format!("basic_auth = 'alice:{hash}'"));
+    let guess = |number: u8| {
+        let password = crate::access::basic(&format!("alice:guess{number}"));
+        site.lab.client().from(&site.lab.visitor.alias(number)).send_get(SITE, "/", &[&password])
+    };
+    let _waiting: Vec<_> = (10..160).map(guess).collect();
+    assert_eq!(Answer::read(&mut guess(200)).unwrap().status, 503);
+}
+
+#[test]
+fn a_node_cannot_open_streams_without_end() {
+    let lab = Lab::loopback();
+    let app = App::start(&lab.vps);
+    let edge = lab.start_edge(&format!("[[pipe]]\nname = 'db'\nto = '{}'\nnodes = 'nas'", app.address));
+    let _home = lab.start_home(
+        &edge,
+        "nas",
+        &format!("[[pipe]]\nname = 'db'\nfrom = 'edge'\nlisten = '{}'", lab.home.at(19000)),
+    );
+    let open = |_| {
+        let mut stream = lab.home.connect(lab.home.at(19000));
+        Answer::of_request(&mut stream, "db", "/", &[]).ok().map(|_| stream)
+    };
+    let served = (0..1100).map_while(open).collect::<Vec<_>>().len();
+    assert!((100..=1024).contains(&served), "{served}");
 }

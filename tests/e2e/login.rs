@@ -1,29 +1,15 @@
 //! Login with OpenID Connect.
 
-use std::collections::HashMap;
-use std::sync::Arc;
-
-use aws_lc_rs::digest::{SHA256, digest};
-use aws_lc_rs::rsa::{KeyPair, KeySize, PublicKeyComponents};
-use aws_lc_rs::signature::{KeyPair as _, RSA_PKCS1_SHA256};
-use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
-use parking_lot::Mutex;
-use serde_json::{Value, json};
+use serde_json::json;
 use url::Url;
 
 use crate::need;
-use crate::support::programs::{browse, require};
-use crate::support::stand_ins::{Server, json_reply};
+use crate::support::programs::{app_certificate, browse, nginx, require};
+use crate::support::sign_in::{Browser, LOGIN, Provider, provider_config};
+use crate::support::stand_ins::Server;
 use crate::support::*;
 
 const OTHER: &str = "other.example.com";
-const LOGIN: &str = "login = { provider = 'test', allow = ['Alice@example.com', '*@example.org', 'group:family'] }";
-
-fn provider_config(issuer: &str) -> String {
-    format!(
-        "[oidc.test]\nissuer = '{issuer}'\nclient_id = 'doorstep'\nclient_secret = 'a long enough secret'\ncallback_host = 'login.example.com'\n"
-    )
-}
 
 #[test]
 fn one_login_in_chromium_serves_two_hosts_until_logout() {
@@ -83,128 +69,6 @@ fn one_login_in_chromium_serves_two_hosts_until_logout() {
     assert_has(&text(4), &["signed out"]);
     assert_has(url(5), &[":9400/oauth2/authorize"]);
     assert_has(&text(7), &["mallory@example.com may not use this site"]);
-}
-
-/// A provider that signs in at once, and puts into the ID token whatever the test wants.
-struct Provider {
-    changes: Arc<Mutex<Value>>,
-    server: Server,
-}
-
-impl Provider {
-    fn start(lab: &Lab) -> Self {
-        let ([key, foreign_key], issuer) = (
-            [(); 2].map(|()| KeyPair::generate(KeySize::Rsa2048).unwrap()),
-            format!("http://{}", lab.visitor.at(19400)),
-        );
-        let (changes, trips) = (Arc::new(Mutex::new(json!({}))), Mutex::new(HashMap::new()));
-        let (wanted, encode) = (changes.clone(), |bytes: &[u8]| BASE64_URL_SAFE_NO_PAD.encode(bytes));
-        let server = Server::start(&lab.visitor, 19400, move |asked| {
-            let (path, query) = asked.target.split_once('?').unwrap_or((&asked.target, &asked.body));
-            let form: HashMap<String, String> = url::form_urlencoded::parse(query.as_bytes()).into_owned().collect();
-            let (changes, public) = (wanted.lock().clone(), PublicKeyComponents::<Vec<u8>>::from(key.public_key()));
-            let body = match path {
-                "/keys" => json!({ "keys": [{ "kty": "RSA", "n": encode(&public.n), "e": encode(&public.e) }] }),
-                "/userinfo" => changes["userinfo"].clone(),
-                "/authorize" => {
-                    let code = rand::random::<u64>().to_string();
-                    let location =
-                        format!("Location: {}?code={code}&state={}\r\n", form["redirect_uri"], form["state"]);
-                    trips.lock().insert(code, form);
-                    return (302, location, String::new());
-                }
-                "/token" => {
-                    let is_proven = |trip: &HashMap<String, String>| {
-                        trip["code_challenge"] == encode(digest(&SHA256, form["code_verifier"].as_bytes()).as_ref())
-                    };
-                    let Some(trip) = trips.lock().remove(&form["code"]).filter(is_proven) else {
-                        return json_reply(400, &json!({ "error": "invalid_grant" }));
-                    };
-                    let now = time::OffsetDateTime::now_utc().unix_timestamp();
-                    let mut claims = json!({ "iss": issuer, "aud": "doorstep", "sub": "1", "iat": now, "exp": now + 60, "nonce": trip["nonce"], "email": "alice@example.com", "email_verified": true });
-                    claims.as_object_mut().unwrap().extend(changes.as_object().unwrap().clone());
-                    claims.as_object_mut().unwrap().retain(|_, value| !value.is_null());
-                    let (signed, mut signature) = (
-                        format!("{}.{}", encode(br#"{"alg":"RS256"}"#), encode(claims.to_string().as_bytes())),
-                        [0; 256],
-                    );
-                    let signer = if changes["forged"] == true { &foreign_key } else { &key };
-                    signer
-                        .sign(
-                            &RSA_PKCS1_SHA256,
-                            &aws_lc_rs::rand::SystemRandom::new(),
-                            signed.as_bytes(),
-                            &mut signature,
-                        )
-                        .unwrap();
-                    json!({ "access_token": "token", "token_type": "Bearer", "id_token": format!("{signed}.{}", encode(&signature)) })
-                }
-                _ => json!({
-                    "issuer": issuer, "authorization_endpoint": format!("{issuer}/authorize"), "token_endpoint": format!("{issuer}/token"),
-                    "userinfo_endpoint": format!("{issuer}/userinfo"), "jwks_uri": format!("{issuer}/keys"),
-                    "response_types_supported": ["code"], "subject_types_supported": ["public"], "id_token_signing_alg_values_supported": ["RS256"],
-                }),
-            };
-            json_reply(200, &body)
-        });
-        Self { changes, server }
-    }
-
-    fn config(&self) -> String {
-        provider_config(&format!("http://{}", self.server.address))
-    }
-}
-
-/// Keeps cookies by host, and takes each request to the next of `edges`.
-struct Browser<'a> {
-    lab: &'a Lab,
-    edges: Vec<Client>,
-    cookies: HashMap<String, HashMap<String, String>>,
-}
-
-impl<'a> Browser<'a> {
-    fn new(lab: &'a Lab) -> Self {
-        Self { lab, edges: vec![lab.client()], cookies: HashMap::new() }
-    }
-
-    fn cookie_header(&self, host: &str) -> String {
-        self.cookies
-            .get(host)
-            .into_iter()
-            .flatten()
-            .fold("Cookie: theme=dark".to_owned(), |line, (name, value)| format!("{line}; {name}={value}"))
-    }
-
-    fn fetch(&mut self, url: &str) -> Answer {
-        let url = Url::parse(url).unwrap();
-        let (host, target) = (url.host_str().unwrap(), &url[url::Position::BeforePath..]);
-        self.edges.rotate_left(1);
-        let answer = match url.port() {
-            Some(port) => Answer::of_request(self.lab.visitor.connect(self.lab.visitor.at(port)), host, target, &[]),
-            None => self.edges[0].get(host, target, &[&self.cookie_header(host)]),
-        }
-        .unwrap();
-        for cookie in answer.head.lines().filter_map(|line| line.strip_prefix("Set-Cookie: ")) {
-            assert_has(cookie, &["__Host-", "Secure", "HttpOnly"]);
-            let (name, value) = cookie.split(';').next().unwrap().split_once('=').unwrap();
-            self.cookies.entry(host.to_owned()).or_default().insert(name.to_owned(), value.to_owned());
-        }
-        answer
-    }
-
-    /// Follows redirects, but not to a URL that has `stop_before` in it.
-    fn follow(&mut self, url: &str, stop_before: &str) -> (String, Answer) {
-        let answer = self.fetch(url);
-        match answer.header("location").map(str::to_owned) {
-            Some(next) if next.contains(stop_before) => (next, answer),
-            Some(next) => self.follow(&next, stop_before),
-            None => (url.to_owned(), answer),
-        }
-    }
-
-    fn visit(&mut self, url: &str) -> Answer {
-        self.follow(url, "never").1
-    }
 }
 
 fn protected_site(tls: &str) -> (Site, Provider) {
@@ -317,4 +181,108 @@ fn a_login_works_when_each_step_lands_on_another_edge() {
     };
     assert_eq!([(); 3].map(|()| browser.visit("https://app.example.com/").status), [200; 3]);
     assert_eq!(provider.server.asked().iter().filter(|asked| asked.target == "/token").count(), 1);
+}
+
+#[test]
+fn a_login_works_on_a_host_that_has_only_a_path() {
+    for own_callback in ["", "callback_host = 'login.example.com'"] {
+        let lab = Lab::loopback();
+        let provider = Provider::start(&lab);
+        let config = provider.config().replace("callback_host = 'login.example.com'", own_callback);
+        let site = Site::new(lab, &config, &format!("path = '/grafana'\n{LOGIN}"));
+        let mut browser = Browser::new(&site.lab);
+        assert_has(&browser.visit("https://app.example.com/grafana/d").body, &["GET /grafana/d ", "alice@"]);
+        assert_has(&browser.visit("https://app.example.com/.doorstep/logout").body, &["signed out"]);
+    }
+}
+
+#[test]
+fn the_auth_server_is_asked_last_and_never_sees_our_cookie() {
+    let lab = Lab::loopback();
+    let (provider, auth) = (Provider::start(&lab), Server::start(&lab.home, 0, |_| (200, "".into(), "".into())));
+    let site = Site::new(lab, &provider.config(), &format!("{LOGIN}\nforward_auth = 'http://{}/'", auth.address));
+    assert_eq!(Browser::new(&site.lab).visit("https://app.example.com/").status, 200);
+    assert_eq!(auth.asked().iter().map(|asked| asked.header("cookie")).collect::<Vec<_>>(), ["theme=dark"]);
+}
+
+#[test]
+fn a_star_admits_anyone_whom_the_provider_knows_and_the_app_learns_who() {
+    let (lab, authority) = (Lab::loopback(), pki::Authority::new());
+    lab.write("ca.pem", authority.root());
+    let provider = Provider::start(&lab);
+    let site = Site::new(lab, &provider.config(), "client_ca = 'ca.pem'\nlogin = { provider = 'test', allow = '*' }");
+    *provider.changes.lock() = json!({ "email": "zoe@example.net", "name": "Zoe", "groups": ["a", "b"] });
+    let phone = site.lab.client().with_identity(&authority.issue(&["phone"]).combined());
+    let seen = Browser { edges: vec![phone], ..Browser::new(&site.lab) }.visit("https://app.example.com/").body;
+    let told = ["email: zoe@example.net", "name: zoe", "groups: a,b", "certificate-subject: cn=phone"];
+    assert_has(&seen.to_lowercase().replace("remote-", ""), &told);
+}
+
+#[test]
+fn a_replayed_state_keeps_nobody_out_and_fills_no_log() {
+    let (site, provider) = protected_site("edge");
+    let mut pest =
+        Browser { edges: vec![site.lab.client().from(&site.lab.visitor.alias(9))], ..Browser::new(&site.lab) };
+    let (url, _) = pest.follow("https://app.example.com/", "/.doorstep/callback?");
+    let (client, cookie) = (&pest.edges[0], pest.cookie_header("login.example.com"));
+    let state = url.split_once("state=").unwrap().1;
+    let replay = |code: usize| {
+        let target = format!("/.doorstep/callback?code={code}&state={state}");
+        client.get("login.example.com", &target, &[&cookie]).unwrap().status
+    };
+    let lines_before = site.edge.process().log().matches("WARN").count();
+    let statuses: Vec<u16> = std::thread::scope(|scope| {
+        let pests = [(); 16].map(|()| scope.spawn(|| (0..20).map(replay).collect::<Vec<_>>()));
+        assert_eq!(Browser::new(&site.lab).visit("https://app.example.com/").status, 200);
+        pests.into_iter().flat_map(|pest| pest.join().unwrap()).collect()
+    });
+    assert!(statuses.iter().filter(|status| **status == 429).count() > 300, "{statuses:?}");
+    assert!(provider.server.asked().iter().filter(|asked| asked.target == "/token").count() <= 7);
+    assert!(site.edge.process().log().matches("WARN").count() <= lines_before + 1);
+    let mut stream = client.connect(SITE).unwrap();
+    let mut steps = (0..400).map(|_| Client::get_on(&mut stream, SITE, "/.doorstep/login", &[]).unwrap().status);
+    assert!(steps.position(|status| status == 429).is_some_and(|allowed| allowed > 100));
+}
+
+#[test]
+fn the_steps_of_a_login_obey_the_address_rules() {
+    let lab = Lab::loopback();
+    let (provider, denied) = (Provider::start(&lab), lab.visitor.alias(9));
+    let site = Site::new(lab, &provider.config(), &format!("{LOGIN}\ndeny = '{}'", denied.ip));
+    for host in [SITE, "login.example.com"] {
+        for step in ["login", "callback?code=1&state=1", "finish?ticket=1", "logout"] {
+            let answer = site.lab.client().from(&denied).get(host, &format!("/.doorstep/{step}"), &[]).unwrap();
+            assert_eq!(answer.header("doorstep-error"), Some("forbidden"), "{host} {step}");
+        }
+    }
+}
+
+/// Google sets `hd` only for an account that a domain manages.
+#[test]
+fn a_personal_google_account_does_not_pass_for_a_domain() {
+    need!(require(&["nginx"]));
+    let lab = need!(Lab::internet());
+    let provider = Provider::calling_itself(&lab, "https://accounts.google.com".to_owned());
+    app_certificate(&lab, &["accounts.google.com"]);
+    let server = format!(
+        "server {{ listen 443 ssl; ssl_certificate app.pem; ssl_certificate_key app.pem; location / {{ proxy_pass http://{}; }} }}",
+        provider.server.address
+    );
+    let _tls = nginx(&lab, &lab.visitor, 443, &format!("http {{ TEMP {server} }}"));
+    lab.write("hosts", format!("{} accounts.google.com\n", lab.visitor.ip));
+    let config = provider_config("https://accounts.google.com") + "issuer_root = 'app-ca.pem'";
+    let (app, edge) =
+        (App::start(&lab.home), Node::edge(&lab, &lab.vps, "edge", &config).with_hosts_file("hosts").started());
+    let rule = "login = { provider = 'test', allow = ['*@example.org', '*@gmail.com', 'aunt@example.net'] }";
+    let _home = lab.start_home(&edge, "nas", &route(SITE, app.address, rule));
+    for (claims, status) in [
+        (json!({ "email": "bob@example.org", "hd": "example.org" }), 200),
+        (json!({ "email": "bob@example.org" }), 403),
+        (json!({ "email": "bob@example.org", "hd": "elsewhere.example" }), 403),
+        (json!({ "email": "bob@gmail.com" }), 200),
+        (json!({ "email": "aunt@example.net" }), 200),
+    ] {
+        *provider.changes.lock() = claims.clone();
+        assert_eq!(Browser::new(&lab).visit("https://app.example.com/").status, status, "{claims}");
+    }
 }

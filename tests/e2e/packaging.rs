@@ -18,13 +18,16 @@ fn the_example_configs_pass_check() {
 
 #[test]
 fn every_config_in_the_docs_passes_check() {
-    let lab = Lab::loopback();
+    check_the_configs_in_the_docs_of(&Lab::loopback(), &project_file(""));
+}
+
+pub fn check_the_configs_in_the_docs_of(lab: &Lab, project: &std::path::Path) {
     let hash = bcrypt::hash("x", 4).unwrap();
     lab.write("ca.pem", pki::Authority::new().root());
-    let pages = std::fs::read_dir(project_file("docs"))
+    let pages = std::fs::read_dir(project.join("docs"))
         .unwrap()
         .map(|entry| entry.unwrap().path())
-        .chain([project_file("README.md")]);
+        .chain([project.join("README.md")]);
     let pages: Vec<_> = pages
         .filter(|path| path.extension().is_some_and(|end| end == "md"))
         .map(|path| std::fs::read_to_string(path).unwrap())
@@ -123,6 +126,7 @@ fn completions_complete_and_every_command_has_an_example() {
         "status",
         "check",
         "reload",
+        "release",
         "doctor",
         "hash-password",
         "import",

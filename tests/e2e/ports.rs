@@ -7,10 +7,6 @@ use crate::need;
 use crate::support::programs::{require, wireguard_go};
 use crate::support::*;
 
-fn port(listen: &str, to: impl std::fmt::Display, more: &str) -> String {
-    format!("[[port]]\nlisten = '{listen}'\nto = '{to}'\n{more}\n")
-}
-
 fn on_both_stacks(case: impl Fn(Lab)) {
     case(Lab::loopback());
     case(need!(Lab::internet()));

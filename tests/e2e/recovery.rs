@@ -21,16 +21,6 @@ pub fn served_within(limit: f64, lab: &Lab, event: &str) {
     println!("recovery: {event}: {:.2?}", within(seconds(limit), event, || lab.is_served(SITE)));
 }
 
-fn block(router: &Host, what: &str) {
-    router.firewall(&format!(
-        "table ip fault {{ chain passing {{ type filter hook forward priority 0; {what} drop; }}; }}"
-    ));
-}
-
-fn mend(router: &Host) {
-    router.firewall("delete table ip fault");
-}
-
 /// Checks every byte of a download, for as long as `meanwhile` runs and a good while after.
 fn download_survives(lab: &Lab, bytes_a_second: u64, meanwhile: impl FnOnce()) {
     let mut stream = lab.client().send_get(SITE, "/bytes/99999999999", &[]);
@@ -83,12 +73,7 @@ fn the_home_restarts_with_its_clock_in_the_past() {
     need!(require(&["faketime"]));
     let mut site = Site::new(need!(Lab::internet_alone()), "", "");
     site.home.kill();
-    let library = site.lab.home.shell("faketime now printenv LD_PRELOAD");
-    let mut home = site
-        .home
-        .with_variable("LD_PRELOAD", library.trim())
-        .with_variable("FAKETIME", "-400d")
-        .with_variable("FAKETIME_DONT_FAKE_MONOTONIC", "1");
+    let mut home = site.home.with_fake_clock().with_variable("FAKETIME", "-400d");
     home.launch();
     served_within(2.0, &site.lab, "home restarted 400 days in the past");
     assert_eq!(
@@ -104,10 +89,10 @@ fn the_home_restarts_with_its_clock_in_the_past() {
 fn the_line_returns_after_an_outage() {
     on_both_stacks(|site, stack| {
         let mut quiet = site.lab.client().upgrade(SITE);
-        block(&site.lab.router, "");
+        site.lab.router.stop_forwarding("");
         pause(12.0);
         assert_eq!(site.lab.get(SITE, "/").status, 503);
-        mend(&site.lab.router);
+        site.lab.router.resume_forwarding();
         served_within(5.0, &site.lab, &format!("line back after 15 s, {stack}"));
         Client::assert_echoes(&mut quiet);
     });
@@ -156,7 +141,7 @@ fn a_download_survives_a_new_address_at_home_and_at_its_router() {
         // The app keeps the old address; only the way out changes.
         lab.home
             .shell("ip addr add 192.168.1.77/24 dev eth0; ip route replace default via 192.168.1.1 src 192.168.1.77");
-        block(&lab.router, "ip saddr 192.168.1.10");
+        lab.router.stop_forwarding("ip saddr 192.168.1.10");
         served_within(5.0, lab, "the home has a new address");
     });
     assert_eq!(site.edge.path(), ON_UDP);
@@ -197,11 +182,11 @@ fn without_udp_it_moves_to_tls_and_back_by_itself() {
     let site = Site::new(need!(Lab::internet_alone()), "", "");
     let lab = &site.lab;
     download_survives(lab, 20 << 20, || {
-        block(&lab.router, "meta l4proto udp");
+        lab.router.stop_forwarding("meta l4proto udp");
         served_within(15.0, lab, "UDP is blocked");
         assert_eq!(site.edge.path(), "tls kernel kernel");
         assert_has(&site.home.run(&["doctor"]).stdout, &["SLOW  UDP", "UDP port 51820"]);
-        mend(&lab.router);
+        lab.router.resume_forwarding();
         println!("recovery: back on UDP: {:.2?}", within(PATIENCE, "back on UDP", || site.edge.path() == ON_UDP));
     });
     eventually("the TLS carrier is closed", || lab.home.shell("ss -Htn state established dport = :443").is_empty());
@@ -211,7 +196,7 @@ fn without_udp_it_moves_to_tls_and_back_by_itself() {
 fn the_tls_carrier_works_through_an_https_proxy() {
     need!(require(&["tinyproxy"]));
     let lab = need!(Lab::internet());
-    block(&lab.router, "");
+    lab.router.stop_forwarding("");
     lab.write("tinyproxy.conf", "Port 3128\nListen 192.168.1.1\nBasicAuth alice pass-word\nConnectPort 443\n");
     let _proxy = lab.router.start(&["tinyproxy", "-d", "-c", "tinyproxy.conf"]);
     Host { ip: [192, 168, 1, 1].into(), ..lab.router.clone() }.wait_for_port(3128);
@@ -254,7 +239,7 @@ fn a_path_that_drops_large_packets_is_measured_at_the_start_and_when_it_shrinks(
     // A veth pair would pass many packets as one, which no real line does.
     lab.vps.shell("ip link set eth0 gso_max_segs 1");
     lab.home.shell("ip link set eth0 gso_max_segs 1");
-    block(&lab.router, "ip length > 1300");
+    lab.router.stop_forwarding("ip length > 1300");
     let site = Site::new(lab, "", "");
     let mtu_is = |mtu: u16| {
         eventually(&format!("the MTU is {mtu}"), || {
@@ -263,7 +248,7 @@ fn a_path_that_drops_large_packets_is_measured_at_the_start_and_when_it_shrinks(
     };
     mtu_is(1240);
     download_survives(&site.lab, 5 << 20, || {
-        block(&site.lab.router, "ip length > 1111");
+        site.lab.router.stop_forwarding("ip length > 1111");
         mtu_is(1051);
     });
     assert_eq!(site.edge.path(), ON_UDP);

@@ -111,7 +111,8 @@ fn sigterm_finishes_what_is_running_and_exits_as_soon_as_it_has() {
 #[test]
 fn sigterm_gives_up_at_its_deadline() {
     let mut site = Site::new(Lab::loopback(), "[limits]\ndrain_timeout = '1s'", "");
-    let mut endless = site.lab.client().upgrade(SITE);
+    let mut endless = site.lab.client().send_get(SITE, "/held", &[]);
+    eventually("the request runs", || site.app.count("/held") == 1);
     site.edge.stop();
     assert!(Client::is_closed(&mut endless));
 }
@@ -176,4 +177,33 @@ fn under_systemd_it_reports_ready_feeds_the_watchdog_and_an_upgrade_refuses_no_c
     }
     pause(0.5);
     load.finish_without_failure();
+}
+
+#[test]
+fn each_setting_that_needs_a_restart_is_named() {
+    let site = Site::on_loopback("");
+    let token = site.edge.invite("other", &[]);
+    let cases = [
+        (&site.edge, "edge.http = '127.0.0.1:1'".to_owned(), "edge.http "),
+        (&site.edge, "edge.https = '127.0.0.1:1'".to_owned(), "edge.https"),
+        (&site.edge, "edge.wireguard = '127.0.0.1:1'".to_owned(), "edge.wireguard"),
+        (&site.edge, "admin.listen = '127.0.0.1:1'".to_owned(), "[admin]"),
+        (&site.edge, "log.level = 'debug'".to_owned(), "[log]"),
+        (&site.home, format!("home.tokens = '{token}'"), "home.tokens"),
+        (&site.home, "home.endpoint = '127.0.0.1'".to_owned(), "home.endpoint"),
+        (&site.home, "home.docker = true".to_owned(), "home.docker"),
+    ];
+    for (node, config, name) in cases {
+        node.write_config(&config);
+        assert_has(&node.run(&["reload"]).failure(), &[name, "needs a restart"]);
+    }
+}
+
+#[test]
+fn a_reload_that_failed_for_a_missing_file_is_made_when_that_appears() {
+    let site = Site::on_loopback("");
+    site.home.write_config(&route(SITE, site.app.address, "basic_auth_file = 'users'"));
+    site.home.process().wait_for_log("the old one keeps serving");
+    site.lab.write("users", format!("alice:{}\n", bcrypt::hash("secret", 4).unwrap()));
+    eventually("the password is asked for", || site.lab.get(SITE, "/").status == 401);
 }

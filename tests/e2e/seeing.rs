@@ -109,3 +109,40 @@ fn logs_are_quiet_under_traffic_and_can_be_json() {
         assert!(serde_json::from_str::<serde_json::Value>(line).unwrap()["level"].is_string(), "{line}");
     }
 }
+
+#[test]
+fn a_home_that_reaches_no_edge_is_unhealthy() {
+    let lab = Lab::loopback();
+    let admin_at_home = format!("[admin]\nlisten = '{}'", lab.vps.at(19000));
+    let mut site = Site::new(lab, "", &admin_at_home);
+    let health =
+        || (admin(&site.lab, "localhost", "/healthz").status, site.home.run(&["status", "--health"]).status.success());
+    assert_eq!(health(), (200, true));
+    site.edge.stop();
+    eventually("it is unhealthy", || health() == (503, false));
+}
+
+#[test]
+fn the_access_log_is_reopened_when_it_has_been_moved() {
+    let site = Site::new(Lab::loopback(), "[log]\naccess = 'access.log'", "");
+    site.lab.get(SITE, "/before");
+    eventually("the log is written", || site.lab.read("access.log").contains("/before"));
+    site.lab.vps.shell("mv access.log access.log.1");
+    eventually("a new log is written", || {
+        (site.lab.get(SITE, "/after"), site.lab.read("access.log").contains("/after")).1
+    });
+}
+
+#[test]
+fn an_access_log_that_nobody_reads_holds_up_no_request() {
+    let lab = Lab::loopback();
+    lab.vps.shell("mkfifo access.log");
+    let _never_read = std::fs::File::options().read(true).write(true).open(lab.folder().join("access.log")).unwrap();
+    let site = Site::new(lab, "[log]\naccess = 'access.log'", "");
+    let (mut stream, long) = (site.lab.client().connect(SITE).unwrap(), "\\".repeat(2000));
+    let headers = [&*format!("User-Agent: {long}"), &format!("Referer: {long}")];
+    for _ in 0..400 {
+        assert_eq!(Client::get_on(&mut stream, SITE, "/", &headers).unwrap().status, 200);
+    }
+    assert!(site.edge.total("dropped_log_lines") > 0);
+}

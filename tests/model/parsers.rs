@@ -178,3 +178,9 @@ fn a_version_one_token_is_read() {
     );
     assert!(Token::all_in(written).unwrap() == [token()]);
 }
+
+#[test]
+fn a_control_message_over_a_megabyte_is_refused_by_its_length() {
+    let decode = |length: u32| Message::decode(&length.to_be_bytes());
+    assert!(decode(1 << 20).unwrap().is_none() && decode((1 << 20) + 1).is_err());
+}

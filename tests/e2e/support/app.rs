@@ -216,6 +216,9 @@ fn serve(mut stream: &TcpStream, connection: usize, shared: &Shared) -> io::Resu
             ["hang-up"] => return Ok(()),
             ["held"] => wait_for_release(),
             ["hints"] => stream.write_all(b"HTTP/1.1 103 Early Hints\r\nLink: </a.css>; rel=preload\r\n\r\n")?,
+            ["endless-hints"] => loop {
+                write!(stream, "HTTP/1.1 103 Early Hints\r\nLink: </{}>\r\n\r\n", "a".repeat(4000))?;
+            },
             ["headers"] => {
                 more_headers = "Set-Cookie: a=1\r\nSet-Cookie: b=2\r\nX-MixedCase: kept\r\nServer: test-app\r\nConnection: X-Private\r\nX-Private: 1\r\n"
             }

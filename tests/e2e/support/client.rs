@@ -168,7 +168,13 @@ impl Client {
     /// A connection that the test app echoes, after its greeting.
     #[track_caller]
     pub fn upgrade(&self, host: &str) -> Tls {
-        let mut stream = self.send_get(host, "/upgrade", &["Connection: keep-alive, Upgrade", "Upgrade: echo"]);
+        self.upgrade_with(host, &[])
+    }
+
+    #[track_caller]
+    pub fn upgrade_with(&self, host: &str, headers: &[&str]) -> Tls {
+        let headers = [&["Connection: keep-alive, Upgrade", "Upgrade: echo"], headers].concat();
+        let mut stream = self.send_get(host, "/upgrade", &headers);
         assert_eq!(Answer::read_head(&mut stream).unwrap().status, 101);
         Self::expect(&mut stream, "welcome");
         stream

@@ -55,6 +55,21 @@ impl Host {
         self.command(&["nft", "-f", "-"]).run_with_input(rules.as_bytes()).success();
     }
 
+    /// `what` is an nftables match, or nothing for every packet.
+    pub fn stop_forwarding(&self, what: &str) {
+        let chain = format!("chain passing {{ type filter hook forward priority 0; {what} drop; }}");
+        self.firewall(&format!("table ip fault {{ {chain}; }}"));
+    }
+
+    pub fn resume_forwarding(&self) {
+        self.firewall("delete table ip fault");
+    }
+
+    /// What it sends leaves at this rate, through a queue of 50 ms.
+    pub fn limit_uplink(&self, megabits: u32) {
+        self.shell(&format!("tc qdisc replace dev eth0 root tbf rate {megabits}mbit burst 32kb latency 50ms"));
+    }
+
     pub fn start(&self, words: &[&str]) -> Process {
         Process::start(self.command(words))
     }
@@ -112,6 +127,11 @@ impl Host {
     pub fn wait_for_port(&self, port: u16) {
         eventually(&format!("port {port} is open"), || self.try_connect(self.at(port), PATIENCE).is_ok());
     }
+}
+
+/// Closes it with a reset.
+pub fn reset(stream: TcpStream) {
+    socket2::SockRef::from(&stream).set_linger(Some(std::time::Duration::ZERO)).unwrap();
 }
 
 #[derive(Debug)]

@@ -2,11 +2,13 @@
 
 mod app;
 mod client;
+pub mod frames;
 mod host;
 mod lab;
 mod node;
 pub mod pki;
 pub mod programs;
+pub mod sign_in;
 pub mod stand_ins;
 
 use std::io::Write;
@@ -14,8 +16,8 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 pub use app::{App, Pattern};
-pub use client::{Answer, Client, Http2, Load};
-pub use host::{Host, Outcome, Process, Run};
+pub use client::{Answer, Client, Http2, Load, Tls};
+pub use host::{Host, Outcome, Process, Run, reset};
 pub use lab::Lab;
 pub use node::{Node, doorstep};
 
@@ -88,6 +90,10 @@ pub fn assert_lacks(text: &str, parts: &[&str]) {
 
 pub fn route(host: &str, to: impl std::fmt::Display, more: &str) -> String {
     format!("[[route]]\nhost = '{host}'\nto = '{to}'\n{more}\n")
+}
+
+pub fn port(listen: &str, to: impl std::fmt::Display, more: &str) -> String {
+    format!("[[port]]\nlisten = '{listen}'\nto = '{to}'\n{more}\n")
 }
 
 /// An edge and a home that serve [`SITE`] from a test app.

@@ -1,6 +1,6 @@
 //! The built binary, as an edge or a home.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use rustix::process::Signal;
@@ -88,6 +88,11 @@ impl Node {
         self.run(&["reload"]).success();
     }
 
+    #[track_caller]
+    pub fn add_to_config(&self, tables: &str) {
+        self.reconfigure(&(std::fs::read_to_string(&self.config).unwrap() + tables));
+    }
+
     pub fn with_variable(mut self, name: &str, value: &str) -> Self {
         self.variables.push((name.to_owned(), value.to_owned()));
         self
@@ -98,6 +103,16 @@ impl Node {
         let script = format!("mount --bind {name} /etc/hosts; exec \"$@\"");
         self.wrapper = ["unshare", "--mount", "sh", "-ec", &script, "-"].map(str::to_owned).into();
         self
+    }
+
+    /// Its wall clock follows libfaketime's variables.
+    pub fn with_fake_clock(self) -> Self {
+        let library = self.host.shell("faketime now printenv LD_PRELOAD");
+        self.with_variable("LD_PRELOAD", library.trim()).with_variable("FAKETIME_DONT_FAKE_MONOTONIC", "1")
+    }
+
+    pub fn with_binary(self, path: &Path) -> Self {
+        Self { binary: path.to_str().unwrap().to_owned(), ..self }
     }
 
     pub fn unprivileged(mut self) -> Self {
@@ -176,6 +191,21 @@ impl Node {
     #[track_caller]
     pub fn status(&self) -> Value {
         serde_json::from_str(&self.run(&["status", "--json"]).success()).unwrap()
+    }
+
+    #[track_caller]
+    pub fn total(&self, name: &str) -> u64 {
+        self.status()["totals"][name].as_u64().unwrap()
+    }
+
+    #[track_caller]
+    pub fn problems(&self) -> String {
+        self.status()["problems"].to_string()
+    }
+
+    #[track_caller]
+    pub fn wait_for_problem(&self, text: &str) {
+        eventually(&format!("status says {text:?}"), || self.problems().contains(text));
     }
 
     /// The first node or edge: its carrier, our stack and its stack.

@@ -66,13 +66,21 @@ pub fn haproxy(lab: &Lab, host: &Host, port: u16, sections: &str) -> Process {
 /// wireguard-go with a `wg-quick` file, applied as wg-quick applies it.
 pub fn wireguard_go(lab: &Lab, host: &Host, file: &str) -> Process {
     let device = format!("wg{:08x}", rand::random::<u32>());
-    let process = host.start(&["wireguard-go", "-f", &device]);
-    eventually("wireguard-go has started", || host.command(&["wg", "show", &device]).run().status.success());
+    // `wg` removes a control socket that does not listen yet, so only the log may be asked.
+    // The socket is made in a /run of this test's own, where nothing outlasts the test.
+    let run = lab.folder().join(format!("{device}-run"));
+    let own_run = format!("mkdir -p {0}; mount --bind {0} /var/run", run.display());
+    let start = format!("{own_run}; LOG_LEVEL=verbose exec wireguard-go -f {device}");
+    let process = host.start(&["unshare", "--mount", "sh", "-ec", &start]);
+    process.wait_for_log("UAPI listener started");
     let path = lab.write(&format!("{device}.conf"), file);
     let value = |key: &str| file.lines().find_map(|line| line.strip_prefix(&format!("{key} = "))).unwrap();
+    let (address, mtu, allowed) = (value("Address"), value("MTU"), value("AllowedIPs"));
     host.shell(&format!(
-        "wg-quick strip {} > {device}.stripped; wg setconf {device} {device}.stripped; ip addr add {} dev {device}; ip link set {device} mtu {} up; ip route add {} dev {device}",
-        path.display(), value("Address"), value("MTU"), value("AllowedIPs")
+        "wg-quick strip {} > {device}.stripped
+         unshare --mount sh -ec '{own_run}; wg setconf {device} {device}.stripped'
+         ip addr add {address} dev {device}; ip link set {device} mtu {mtu} up; ip route add {allowed} dev {device}",
+        path.display()
     ));
     process
 }

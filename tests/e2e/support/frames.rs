@@ -1,0 +1,34 @@
+//! HTTP/2 by hand, for what no client library would send.
+
+use std::io::Read;
+
+/// The preface, and settings with a window of zero: no answer's body can ever be sent.
+pub const NEVER_READING: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\x06\x04\0\0\0\0\0\0\x04\0\0\0\0";
+const HEADERS: u8 = 1;
+const RESET: u8 = 3;
+
+/// An HPACK field that neither uses nor changes the table.
+pub fn field(name: &str, value: &str) -> Vec<u8> {
+    assert!(name.len() < 127 && value.len() < 127);
+    [&[0, name.len() as u8], name.as_bytes(), &[value.len() as u8], value.as_bytes()].concat()
+}
+
+/// That many GETs, each on a stream of its own. `fields` is HPACK.
+pub fn gets(count: u32, host: &str, path: &str, fields: &[u8]) -> Vec<u8> {
+    let head = [b"\x82\x87", &field(":path", path)[..], &field(":authority", host), fields].concat();
+    let length = (head.len() as u32).to_be_bytes();
+    let frame = |number: u32| [&length[1..], &[HEADERS, 5], &(2 * number + 1).to_be_bytes(), &head].concat();
+    (0..count).flat_map(frame).collect()
+}
+
+/// Reads until that many streams have got their answer's head or a reset, or the connection has ended.
+pub fn wait_for_verdicts(connection: &mut impl Read, count: usize) -> usize {
+    let (mut streams, mut head) = (std::collections::HashSet::new(), [0; 9]);
+    while streams.len() < count && connection.read_exact(&mut head).is_ok() {
+        let length = u32::from_be_bytes([0, head[0], head[1], head[2]]);
+        if connection.read_exact(&mut vec![0; length as usize]).is_ok() && [HEADERS, RESET].contains(&head[3]) {
+            streams.insert(head[5..].to_vec());
+        }
+    }
+    streams.len()
+}
