@@ -10,6 +10,8 @@ use std::sync::{Arc, LazyLock, Weak};
 
 use parking_lot::Mutex;
 
+use super::repeats::Repeats;
+
 /// Whoever holds less than this part of what is free is never refused. The allowance shrinks as more
 /// take it, so some is always left for the next visitor.
 const MODEST_PART: usize = 8;
@@ -101,6 +103,15 @@ impl Account {
         charge.resize(bytes, need).then_some(charge)
     }
 
+    fn log_refusal(&self) {
+        static LOGGED: LazyLock<Repeats> = LazyLock::new(Repeats::default);
+        let who = match &self.0.holder {
+            Holder::Visitor(address) | Holder::Proxy(address) => address.to_string(),
+            Holder::Node(name) => name.clone(),
+        };
+        LOGGED.warn_once(format!("{who} is refused more memory (help: if that is ordinary use, raise limits.memory)"));
+    }
+
     /// How much more it could take.
     pub fn room(&self, need: Need) -> usize {
         room(need, &self.0.holder, self.0.held.load(Relaxed), in_use(), limit())
@@ -135,6 +146,8 @@ impl Charge {
         let fits = bytes <= self.bytes || bytes - self.bytes <= self.account.room(need);
         if fits {
             self.record(bytes);
+        } else if need != Need::Speed {
+            self.account.log_refusal();
         }
         fits
     }

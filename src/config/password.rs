@@ -108,9 +108,16 @@ impl Credential {
         };
         let users: Vec<Self> = lines.map(parse).collect::<Result<_>>()?;
         if users.is_empty() {
-            fail!("it has no users"; "add a line like alice:HASH; {MAKE_ONE}");
+            tracing::warn!("a basic_auth_file has no users, so it lets nobody in (help: add a line like alice:HASH)");
+            return Ok(vec![Self::nobody()]);
         }
         Ok(users)
+    }
+
+    /// An empty list would mean no rule, and an error would leave the last user in. This is a bcrypt
+    /// hash of all zeros, which no known password has.
+    fn nobody() -> Self {
+        Self { user: "(nobody)".to_owned(), hash: PasswordHash(format!("$2b$04${}", ".".repeat(53))) }
     }
 }
 

@@ -73,8 +73,14 @@ pub struct Verdicts {
 type HostClaim = Vec<(usize, Result<PublicRoute>)>;
 
 impl Claims {
-    pub fn load(state: &StateFolder) -> Self {
-        state.read_json_or_default(FILE)
+    /// The homes announce it all again, so a damaged file matters only where it had settled who owns what.
+    pub fn load(state: &StateFolder) -> Result<Self> {
+        let invites = Invites::load(state)?;
+        let Some((one, other)) = invites.rivals() else { return Ok(state.read_json_or_default(FILE)) };
+        let remedy = format!(
+            "restore it from a backup; or delete it, and what both {one} and {other} are invited for goes to the first that connects"
+        );
+        Ok(state.read_json(FILE).map_err(|error| error.help(remedy))?.unwrap_or_default())
     }
 
     pub fn has_offers(&self) -> bool {

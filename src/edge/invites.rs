@@ -46,6 +46,11 @@ impl Invite {
         self.hosts.iter().map(ToString::to_string).chain(self.ports.iter().map(ToString::to_string)).collect()
     }
 
+    fn reaches_into(&self, other: &Self) -> bool {
+        let has_host = self.hosts.iter().any(|own| other.hosts.iter().any(|theirs| own.covers(theirs)));
+        has_host || self.ports.iter().any(|own| other.ports.iter().any(|theirs| own.overlaps(theirs)))
+    }
+
     fn widen(&mut self, change: &InviteChange) {
         self.hosts.extend(change.hosts.iter().cloned());
         self.hosts.sort();
@@ -90,6 +95,31 @@ impl Invites {
             Err(error) => state.report(FILE, error.clone().within("the invites are kept as they were")),
         }
         loaded
+    }
+
+    /// Stores what a running edge still knows, or the next `invite` would revoke everyone else.
+    pub fn restore_if_lost(&self, state: &StateFolder) -> Result<()> {
+        if self.0.is_empty() || state.path(FILE).exists() {
+            return Ok(());
+        }
+        let _alone = state.lock_for_change()?;
+        if !state.path(FILE).exists() {
+            state.write_json(FILE, self)?;
+            tracing::warn!("{} had gone, and is stored again", state.path(FILE).display());
+        }
+        Ok(())
+    }
+
+    /// Two nodes that could claim the same host or port, if there are any.
+    pub fn rivals(&self) -> Option<(&NodeName, &NodeName)> {
+        for (name, invite) in &self.0 {
+            if let Some((other, _)) =
+                self.0.iter().find(|(other, theirs)| *other != name && invite.reaches_into(theirs))
+            {
+                return Some((name, other));
+            }
+        }
+        None
     }
 
     pub fn fingerprint(state: &StateFolder) -> Fingerprint {

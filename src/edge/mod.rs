@@ -94,7 +94,7 @@ impl Edge {
             hub: Hub::new(&pipeline),
             pipeline,
             config: config.clone(),
-            claims: Claims::load(&state),
+            claims: Claims::load(&state)?,
             invites: Invites::default(),
             invites_watch: Watch::new(Fingerprint::of(&[])),
             identity_watch: Watch::new(Identity::fingerprint(&state)),
@@ -130,6 +130,7 @@ impl Edge {
 
     /// Starts the nodes that are new, and cuts off those that were revoked or have a new key.
     fn read_invites(&mut self) -> Result<()> {
+        self.invites.restore_if_lost(&self.state)?;
         let fingerprint = Invites::fingerprint(&self.state);
         if !self.invites_watch.is_changed(fingerprint) {
             return Ok(());

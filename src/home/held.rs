@@ -60,10 +60,15 @@ impl Table<'_> {
 }
 
 impl Held {
-    pub fn load(state: Option<&StateFolder>) -> Self {
-        let stored: Vec<Known> = state.map(|state| state.read_json_or_default(FILE)).unwrap_or_default();
+    /// Nothing could make a damaged file again, and going on without it might open a path.
+    pub fn load(state: Option<&StateFolder>) -> Result<Self> {
+        let remedy = "restore it from a backup; or delete it, which releases the routes of all removed containers";
+        let stored: Vec<Known> = match state {
+            Some(state) => state.read_json(FILE).map_err(|error| error.help(remedy))?.unwrap_or_default(),
+            None => Vec::new(),
+        };
         let known = stored.iter().map(|known| (known.id.clone(), known.clone())).collect();
-        Self { known, missed: BTreeMap::new(), closed: BTreeSet::new(), stored, state: state.cloned() }
+        Ok(Self { known, missed: BTreeMap::new(), closed: BTreeSet::new(), stored, state: state.cloned() })
     }
 
     /// Adds the containers' routes to `config`, and a closed one for each that is missing. Returns the problems.

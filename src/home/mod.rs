@@ -63,7 +63,7 @@ impl Home {
             }
         };
         let lock = state.as_ref().map(StateFolder::claim_even_if_read_only).transpose()?;
-        let held = Held::load(state.as_ref().filter(|_| config.home.docker));
+        let held = Held::load(state.as_ref().filter(|_| config.home.docker))?;
         let pipeline = Pipeline::start(PipelineOptions { role: Role::Home, config: &config, state, carrier: None })?;
         let mut containers = config.home.docker.then(|| docker::watch(pipeline.changed.clone()));
         // A route of the config must not be announced before the container that guards a part of it.

@@ -98,7 +98,7 @@ impl DialError {
             Self::NotTls => "if the app speaks plain HTTP, write http:// in `to`",
             Self::NotOffered => "check that both configs name it",
             Self::Offline => "start the home, and look at its log",
-            Self::Stopped => "start its container, and see `doorstep status` at home",
+            Self::Stopped => "its container is stopped or its labels are refused; `doorstep status` at home says which",
             Self::Busy => "try again, or raise limits.memory at home",
         }
     }
@@ -126,7 +126,7 @@ impl fmt::Display for DialError {
             Self::NotTls => "the app did not complete a TLS handshake",
             Self::NotOffered => "the other end does not offer this",
             Self::Offline => "the home is offline",
-            Self::Stopped => "the app is not running",
+            Self::Stopped => "no container serves this route now",
             Self::Busy => "the home has no memory to spare for this visitor",
         })
     }

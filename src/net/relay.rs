@@ -146,7 +146,12 @@ impl Both {
         self.last_look = now;
         let mut held = 0;
         for (source, pump) in [(&mut self.visitor, &self.up), (&mut self.app, &self.down)] {
-            held += source.stream.backlog().in_kernel + pump.held() + usize::from(pump.is_blocked());
+            let backlog = source.stream.backlog();
+            held += backlog.in_kernel + pump.held();
+            if pump.is_blocked() {
+                // Its buffer will be full long before the next look.
+                held += backlog.room.max(1);
+            }
             // We are not reading from it, and so would not notice.
             if pump.is_blocked() && source.stream.take_ending() == Ending::Reset {
                 source.fail(&io::ErrorKind::ConnectionReset.into());

@@ -28,6 +28,8 @@ pub enum Ending {
 pub struct Backlog {
     /// Bytes that the kernel holds for this stream, in both directions.
     pub in_kernel: usize,
+    /// How much more it may take from the peer, if we stop reading.
+    pub room: usize,
     /// Something that we wrote has not reached the peer.
     pub is_undelivered: bool,
 }
@@ -83,7 +85,8 @@ impl Stream for TcpStream {
     fn backlog(&self) -> Backlog {
         let unread = rustix::io::ioctl_fionread(self).unwrap_or(0) as usize;
         let undelivered = system::unacknowledged(self);
-        Backlog { in_kernel: unread + undelivered, is_undelivered: undelivered > 0 }
+        let room = rustix::net::sockopt::socket_recv_buffer_size(self).unwrap_or(0).saturating_sub(unread);
+        Backlog { in_kernel: unread + undelivered, room, is_undelivered: undelivered > 0 }
     }
 
     fn socket(&self) -> Option<&TcpStream> {

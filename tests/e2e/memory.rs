@@ -99,6 +99,7 @@ fn past_its_share_of_stalled_downloads_an_address_is_refused_at_once() {
                 stalled.push(stream);
             }
         });
+        assert_eq!(site.edge.process().log().matches("198.51.100.20 is refused more memory").count(), 1);
     });
 }
 

@@ -52,8 +52,25 @@ const LAYOUTS: [Layout; 4] = [
     },
 ];
 
-/// A way to a secret with detours in it, since pure noise would almost never name a file.
+/// Pure noise would almost never name a file.
 fn target(random: &mut StdRng, layout: &Layout) -> String {
+    if random.random() { with_detours(random, layout) } else { with_a_decoy(random, layout) }
+}
+
+/// It walks into a guarded folder, and out again in a way that readers disagree on, before it names the open route.
+fn with_a_decoy(random: &mut StdRng, layout: &Layout) -> String {
+    let mut some = |choices: &[&str], most: usize| -> String {
+        (0..random.random_range(0..=most)).map(|_| *choices.choose(random).unwrap()).collect()
+    };
+    let (before, empty) = (some(&["/x", "/app"], 2), some(&["/"], 3));
+    let (out, back) =
+        (some(&["/..", "/..", "/..", "/%2e%2e"], 3), some(&["..%2f", "..%2f", "../", "%2e%2e/", "..;/"], 2));
+    let guarded = layout.guarded.choose(random).unwrap();
+    let again = if random.random_bool(0.3) { format!("{guarded}/") } else { String::new() };
+    format!("{before}/{guarded}{empty}{out}{}/{back}{again}secret", layout.root)
+}
+
+fn with_detours(random: &mut StdRng, layout: &Layout) -> String {
     let way = format!("{}/{}/secret", layout.root, layout.guarded.choose(random).unwrap());
     let mut segments: Vec<&str> = way.split('/').filter(|segment| !segment.is_empty()).collect();
     for _ in 0..random.random_range(1..4) {
@@ -82,7 +99,7 @@ fn target(random: &mut StdRng, layout: &Layout) -> String {
 #[test]
 fn no_generated_target_gets_a_guarded_file_from_nginx() {
     need!(require(&["nginx"]));
-    let cases = std::env::var("PATH_CASES").map_or(2500, |count| count.parse().unwrap());
+    let cases = std::env::var("PATH_CASES").map_or(3000, |count| count.parse().unwrap());
     let lab = Lab::loopback();
     for folder in ["", "app", "admin", "admin/open", "admin/open/inner"] {
         lab.write(&format!("www/{folder}/secret"), format!("file in /{folder}"));
@@ -97,12 +114,12 @@ fn no_generated_target_gets_a_guarded_file_from_nginx() {
     }
     let edge = lab.start_edge("");
     let _home = lab.start_home(&edge, "nas", &config);
-    let insider = lab.client();
+    let visitor = lab.client();
     for (seed, layout) in (0..).zip(&LAYOUTS) {
         let (mut random, mut kept, mut counts) = (StdRng::seed_from_u64(seed), None, [0; 2]);
         let known = ["/x/admin///../../app/..%2fsecret".to_owned()];
         for target in (0..cases).map(|_| target(&mut random, layout)).chain(known) {
-            let mut stream = kept.take().unwrap_or_else(|| insider.connect(layout.host).unwrap());
+            let mut stream = kept.take().unwrap_or_else(|| visitor.connect(layout.host).unwrap());
             let answer = Client::get_on(&mut stream, layout.host, &target, &[]).unwrap();
             let folder = answer.body.strip_prefix("file in /");
             assert!(!folder.is_some_and(|folder| layout.guarded.contains(&folder)), "{}{target}", layout.host);
@@ -111,6 +128,6 @@ fn no_generated_target_gets_a_guarded_file_from_nginx() {
             kept = (answer.header("connection") != Some("close")).then_some(stream);
         }
         println!("paths: {}: {} refused, {} judged by nginx", layout.host, counts[0], counts[1]);
-        assert!(counts.iter().all(|count| *count > cases / 50), "too few cases of one kind: {counts:?}");
+        assert!(counts.iter().all(|count| *count > cases / 100), "too few cases of one kind: {counts:?}");
     }
 }

@@ -72,13 +72,31 @@ fn an_empty_format_is_called_damaged_and_only_a_higher_one_newer() {
 fn invites_that_are_garbled_or_lost_while_running_are_kept_and_reported() {
     let site = Site::on_loopback("");
     let invites = site.lab.read("edge-state/nodes.json");
-    for damage in ["truncate -s 9", "truncate -s 0", "rm"] {
+    for damage in ["truncate -s 9", "truncate -s 0"] {
         site.lab.vps.shell(&format!("{damage} edge-state/nodes.json"));
         site.edge.wait_for_problem("nodes.json");
         assert_eq!(site.lab.get(SITE, "/").status, 200);
         site.lab.write("edge-state/nodes.json", &invites);
         eventually("the problem is gone", || site.edge.problems() == "[]");
     }
+    site.lab.vps.shell("rm edge-state/nodes.json");
+    eventually("the running edge puts it back", || site.lab.read("edge-state/nodes.json") == invites);
+    site.edge.invite("laptop", &[]);
+    assert_eq!(site.lab.get(SITE, "/").status, 200);
+}
+
+#[test]
+fn a_damaged_file_that_kept_someone_out_stops_the_start() {
+    let mut site = Site::on_loopback("");
+    site.edge.invite("rival", &["--host", SITE]);
+    site.edge.stop();
+    site.lab.write("edge-state/claims.json", "junk");
+    assert_has(&site.edge.run(&["edge"]).failure(), &["claims.json is damaged", "both nas and rival"]);
+
+    site.home.stop();
+    site.lab.write("nas-state/containers.json", "junk");
+    let home = site.home.with_variable("DOCKER_HOST", "unix:///nonexistent");
+    assert_has(&home.run(&["home", "--docker"]).failure(), &["containers.json is damaged", "releases the routes"]);
 }
 
 #[test]

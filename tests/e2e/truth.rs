@@ -3,6 +3,8 @@
 use std::io::{ErrorKind, Read, Write};
 use std::net::TcpStream;
 
+use socket2::{Domain, Protocol, Socket, Type};
+
 use crate::need;
 use crate::support::*;
 
@@ -116,34 +118,30 @@ fn a_home_refuses_tunnel_addresses_that_belong_to_its_own_network() {
 
 #[test]
 fn another_programs_packets_never_enter_the_tunnel() {
-    let site = Site::new(need!(Lab::internet()), "[tunnel]\nnetwork = '10.77.0.0/24'", "");
+    let lab = need!(Lab::internet());
+    // The home cannot know of this host, since only its default route leads there.
+    lab.router.shell("ip addr add 10.77.0.1/32 dev lo");
+    let nas = Host { ip: [10, 77, 0, 1].into(), ..lab.router.clone() };
+    let (_listener, mut open) = (nas.listen(445), lab.home.connect(nas.at(445)));
+    let site = Site::new(lab, "[tunnel]\nnetwork = '10.77.0.0/24'", "");
     let lab = &site.lab;
     eventually("it is on the kernel stack", || site.edge.path() == "udp kernel kernel");
-    let sent_by_home = || {
-        let counter = "nft list table ip count | sed -n 's/.*packets \\([0-9]*\\).*/\\1/p'";
-        lab.router.shell(counter).trim().parse::<u32>().unwrap()
-    };
     // Nothing else of this size crosses an idle tunnel.
-    let rule = "udp dport 51820 udp length 560-820 counter";
-    lab.router
-        .firewall(&format!("table ip count {{ chain passing {{ type filter hook forward priority 0; {rule}; }}; }}"));
-    let stranger = Host { ip: [0, 0, 0, 0].into(), ..lab.home.clone() };
-    for port in [53, 4747, 40000] {
-        stranger.udp(0).send_to(&[0; 700], ("10.77.0.1", port)).unwrap();
-    }
-    // Fast Open without a cookie puts the bytes in the first packet, as on a connection that was open already.
-    lab.home.shell("sysctl -qw net.ipv4.tcp_fastopen=5");
-    let socket = lab.home.inside(|| socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::STREAM, None)).unwrap();
-    socket.set_nonblocking(true).unwrap();
-    let edge = std::net::SocketAddr::from(([10, 77, 0, 1], 445));
-    socket.send_to_with_flags(&[0; 500], &edge.into(), libc::MSG_FASTOPEN).ok();
-    let device = "cat /proc/net/dev | awk '/doorstep0/ { print $11 }'";
-    let taken = || lab.home.shell(device).trim().parse::<u32>().unwrap();
+    let chain = "type filter hook forward priority 0; udp dport 51820 udp length 720-820 counter";
+    lab.router.firewall(&format!("table ip count {{ chain passing {{ {chain}; }}; }}"));
+    let taken = || lab.home.shell("awk '/doorstep0/ { print $10 }' /proc/net/dev").trim().parse::<u32>().unwrap();
     let before = taken();
-    stranger.udp(0).send_to(&[0; 700], ("10.77.0.1", 53)).unwrap();
-    eventually("the home has read them", || taken() > before);
-    pause(1.5);
-    assert_eq!(sent_by_home(), 0);
+    open.write_all(&[0; 700]).unwrap();
+    // The same from the tunnel's own address: ports 40000 and 445, and an acknowledgement.
+    let raw = lab.home.inside(|| Socket::new(Domain::IPV4, Type::RAW, Some(Protocol::TCP))).unwrap();
+    let segment = [&b"\x9c\x40\x01\xbd\0\0\0\x01\0\0\0\x01\x50\x10\xff\xff"[..], &[0; 704]].concat();
+    raw.send_to(&segment, &nas.at(0).into()).unwrap();
+    for port in [53, 4747, 40000] {
+        Host { ip: [0, 0, 0, 0].into(), ..lab.home.clone() }.udp(0).send_to(&[0; 700], nas.at(port)).unwrap();
+    }
+    eventually("the home has read them", || taken() >= before + 5 * 700);
+    pause(1.0);
+    assert_has(&lab.router.shell("nft list table ip count"), &["packets 0 "]);
 }
 
 #[test]

@@ -113,6 +113,13 @@ fn removing_a_user_or_changing_a_password_cuts_that_user_alone() {
         assert_cut_soon(&mut [bobs, carols]);
         Client::assert_echoes(&mut alices);
         assert_eq!(site.lab.client().get(SITE, "/", &[&basic("carol:secret")]).unwrap().status, 401);
+
+        site.lab.write("users", "# Nobody is left.\n");
+        site.home.run(&["reload"]).success();
+        assert_cut_soon(&mut [alices]);
+        for credentials in ["alice:secret", "(nobody):", ":"] {
+            assert_eq!(site.lab.client().get(SITE, "/", &[&basic(credentials)]).unwrap().status, 401);
+        }
     }
 }
 

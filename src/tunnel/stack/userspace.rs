@@ -385,7 +385,7 @@ impl Stream for UserspaceStream {
 
     fn backlog(&self) -> Backlog {
         let is_undelivered = self.peek(|socket, _| socket.is_active() && socket.send_queue() > 0) == Some(true);
-        Backlog { in_kernel: 0, is_undelivered }
+        Backlog { is_undelivered, ..Backlog::default() }
     }
 
     fn charge_to(&mut self, account: &Account) {
