@@ -3,6 +3,8 @@
 idle       TLS connections that have made one request
 stalled    downloads that are never read
 silent     connections that send half a ClientHello
+streams    idle connections to a raw port
+short      connections to it that make one request and close; it prints the rate of each thousand instead
 guessing   wrong passwords from COUNT addresses, without pause
 """
 
@@ -13,18 +15,18 @@ import sys
 import time
 from contextlib import suppress
 
-from lab import PUBLIC, SITE
+from lab import PUBLIC, RAW_PORT, SITE
 
 LIFETIME = 300
 LOCKED_SITE = "locked.example.com"
 
 
-def connect(number: int) -> socket.socket:
+def connect(number: int, port: int = 443) -> socket.socket:
     connection = socket.socket()
     connection.settimeout(30)
     connection.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 16384)
     connection.bind((f"198.18.0.{number % 250 + 1}", 0))
-    connection.connect((PUBLIC, 443))
+    connection.connect((PUBLIC, port))
     return connection
 
 
@@ -32,6 +34,22 @@ def ask(tls: ssl.SSLContext, number: int, path: str, host: str = SITE, header: s
     connection = tls.wrap_socket(connect(number), server_hostname=host)
     connection.sendall(f"GET {path} HTTP/1.1\r\nHost: {host}\r\n{header}\r\n".encode())
     return connection
+
+
+def use_raw_port(number: int) -> socket.socket:
+    connection = connect(number, RAW_PORT)
+    connection.sendall(b"HEAD /small HTTP/1.1\r\nHost: app\r\n\r\n")
+    if not connection.recv(2000).startswith(b"HTTP/1.1 200"):
+        sys.exit(f"connection {number} was refused")
+    return connection
+
+
+def short_connections(count: int) -> None:
+    for _ in range(count // 1000):
+        began = time.monotonic()
+        for number in range(1000):
+            use_raw_port(number).close()
+        print(1000 / (time.monotonic() - began))
 
 
 def main(kind: str, count: int) -> None:
@@ -44,6 +62,9 @@ def main(kind: str, count: int) -> None:
         if kind == "silent":
             held.append(connect(number))
             held[-1].sendall(b"\x16\x03\x01\x02\x00\x01\x00\x01\xfc")
+            continue
+        if kind == "streams":
+            held.append(use_raw_port(number))
             continue
         held.append(ask(tls, number, "/endless" if kind == "stalled" else "/small"))
         if not held[-1].recv(2000).startswith(b"HTTP/1.1 200"):
@@ -59,4 +80,7 @@ def main(kind: str, count: int) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1], int(sys.argv[2]))
+    if sys.argv[1] == "short":
+        short_connections(int(sys.argv[2]))
+    else:
+        main(sys.argv[1], int(sys.argv[2]))

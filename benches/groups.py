@@ -5,7 +5,7 @@ import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import loads
 from crowd import LOCKED_SITE
@@ -187,8 +187,3 @@ def scale(names: list[str]) -> Samples:
             time.sleep(1)
             yield "1,000 open connections: CPU for each request, µs", name, (few + cost(lab, processes)) / 2
             yield "10,000 open connections: CPU for each request, µs", name, many
-
-
-GROUPS: dict[str, Callable[[list[str]], Samples]] = {
-    group.__name__: group for group in (speed, line, far_upload, memory, abuse, scale)
-}

@@ -12,9 +12,12 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from cgroup import Cgroup
+
 ROOT = Path(__file__).resolve().parent.parent
 TOOLS = ROOT / "target" / "tools"
 SITE = "app.example.com"
+RAW_PORT = 20000
 PUBLIC = "198.51.100.1"
 VISITOR = "198.51.100.2"
 VPS = "203.0.113.1"
@@ -52,10 +55,12 @@ class Host:
     def shell(self, script: str) -> str:
         return self.run("sh", "-ec", script)
 
-    def start(self, *command: str | Path, env: dict[str, str] | None = None, piped: bool = False) -> Process:
+    def start(
+        self, *command: str | Path, env: dict[str, str] | None = None, piped: bool = False, cgroup: Cgroup | None = None
+    ) -> Process:
         with (self.folder / "output.log").open("a") as log:
             process = subprocess.Popen(
-                self.inside(command),
+                cgroup.wrap(self.inside(command)) if cgroup else self.inside(command),
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.PIPE if piped else log,
                 stderr=log,
@@ -68,7 +73,8 @@ class Host:
         return process
 
     def inside(self, command: tuple[str | Path, ...]) -> list[str]:
-        return ["ip", "netns", "exec", self.namespace, *map(str, command)]
+        # `ip netns exec` would hide /sys/fs/cgroup, where Doorstep reads its cap.
+        return ["nsenter", f"--net=/run/netns/{self.namespace}", *map(str, command)]
 
 
 @dataclass
@@ -97,7 +103,7 @@ class Lab:
             raise
 
     def bytes_from_home(self) -> int:
-        return int(self.home.run("cat", "/sys/class/net/wan0/statistics/tx_bytes"))
+        return int(self.home.run("cat", "/proc/net/dev").split("wan0:")[1].split()[8])
 
 
 def wait_for(is_done: Callable[[], bool], seconds: float) -> None:

@@ -4,11 +4,17 @@ import argparse
 import os
 import signal
 import sys
+from collections.abc import Callable
 from pathlib import Path
 
-from groups import GROUPS
+from groups import Samples, abuse, far_upload, line, memory, scale, speed
+from promises import cap, churn, fairness, size
 from report import Table, chart, markdown
 from stacks import STACKS
+
+GROUPS: dict[str, Callable[[list[str]], Samples]] = {
+    group.__name__: group for group in (speed, line, far_upload, memory, cap, abuse, fairness, churn, scale, size)
+}
 
 
 def cpu_ticks() -> tuple[int, int]:

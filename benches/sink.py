@@ -1,4 +1,4 @@
-"""An app that takes an upload as fast as it comes, and keeps none of it."""
+"""An app that takes an upload as fast as it comes, and keeps none of it. For /endless it repeats 103."""
 
 import re
 import socket
@@ -12,6 +12,8 @@ def serve(connection: socket.socket) -> None:
     with connection, suppress(ConnectionError):
         while received := connection.recv(65536):
             head, _, early = received.partition(b"\r\n\r\n")
+            while head.startswith(b"GET /endless "):
+                connection.sendall(b"HTTP/1.1 103 Early Hints\r\nLink: </" + b"a" * 4000 + b">\r\n\r\n")
             length = re.search(rb"content-length: *(\d+)", head, re.IGNORECASE)
             left = (int(length[1]) if length else 0) - len(early)
             while left > 0 and (count := connection.recv_into(scratch, 0, socket.MSG_TRUNC)):

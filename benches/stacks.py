@@ -7,12 +7,15 @@ import shutil
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
-from lab import NOBODY, ROOT, SITE, TOOLS, VPS, Lab, Process
+from cgroup import Cgroup
+from lab import NOBODY, RAW_PORT, ROOT, SITE, TOOLS, VPS, Host, Lab, Process, wait_for
 
 PASSTHROUGH_SITE = "own.example.com"
 UPLOAD_SITE = "upload.example.com"
+PORT_TO_APP = f'[[port]]\nlisten = "{RAW_PORT}"\nto = "127.0.0.1:8000"\n'
 NGINX_MAIN = "daemon off; worker_rlimit_nofile 20000; error_log stderr; events { worker_connections 16000; }"
 NGINX_HTTP = """
     access_log off; keepalive_requests 100000000; keepalive_timeout 300; client_max_body_size 0;
@@ -31,7 +34,7 @@ def start_app(lab: Lab) -> None:
     )
     config = f"""{NGINX_MAIN} pid app.pid; master_process off;
         http {{ {NGINX_HTTP} sendfile on; open_file_cache max=10;
-            server {{ listen 8000 backlog=4096; listen 8443 ssl; root {lab.folder}; }} }}"""
+            server {{ listen 8000 backlog=4096; listen 8002 http2; listen 8443 ssl; root {lab.folder}; }} }}"""
     lab.home.start("nginx", "-p", lab.folder, "-c", lab.write("app.conf", config))
     lab.home.start(sys.executable, ROOT / "benches" / "sink.py", "8001")
 
@@ -53,11 +56,12 @@ class Doorstep:
         os.chown(state, 65534 if self.user else 0, -1)
         return [*self.user, str(self.binary), *arguments, "--config", f"{name}.toml", "--state", str(state)]
 
-    def start_edge(self) -> Process:
-        return self.lab.vps.start(*self.command("edge", "edge"))
+    def start_edge(self, cgroup: Cgroup | None = None) -> Process:
+        return self.lab.vps.start(*self.command("edge", "edge"), cgroup=cgroup)
 
     def start_home(self, name: str, routes: str) -> Process:
-        token = self.lab.vps.run(*self.command("edge", "invite", name, "--host", "*.example.com")).strip()
+        invite = self.command("edge", "invite", name, "--host", "*.example.com", "--port", str(RAW_PORT))
+        token = self.lab.vps.run(*invite).strip()
         self.lab.write(f"{name}.toml", f'[home]\ntokens = ["{token}"]\n[certificates]\nissuer = "local"\n{routes}')
         return self.lab.home.start(*self.command(name, "home"))
 
@@ -110,6 +114,10 @@ def nginx_rathole(lab: Lab, passthrough: bool = False) -> list[Process]:
     return [lab.vps.start("nginx", "-p", lab.folder, "-c", lab.write("front.conf", config)), *rathole(lab)]
 
 
+def listens(host: Host, device: str) -> bool:
+    return device in host.run("ss", "-Hxl")
+
+
 def caddy_wireguard(lab: Lab) -> list[Process]:
     lab.vps.shell("umask 077; for end in 1 2; do wg genkey | tee $end.key | wg pubkey > $end.pub; done")
     processes = []
@@ -118,10 +126,11 @@ def caddy_wireguard(lab: Lab) -> list[Process]:
         device = f"wg{secrets.token_hex(5)}"
         lab.leftovers.append(Path(f"/var/run/wireguard/{device}.sock"))
         processes.append(host.start("wireguard-go", "-f", device))
+        # `wg` would remove a control socket that does not listen yet.
+        wait_for(partial(listens, host, device), 5)
         endpoint = f"endpoint {VPS}:51820 persistent-keepalive 1" if ours == 2 else ""
         congestion_control = host.run("ip", "route", "show", "203.0.113.0/24").split()[-1]
-        host.shell(f"""for _ in $(seq 100); do wg show {device} > /dev/null 2>&1 && break; sleep 0.05; done
-            wg set {device} listen-port 51820 private-key {ours}.key \
+        host.shell(f"""wg set {device} listen-port 51820 private-key {ours}.key \
                 peer $(cat {theirs}.pub) allowed-ips 10.9.0.{theirs} {endpoint}
             ip addr add 10.9.0.{ours}/32 dev {device}; ip link set {device} up
             ip route add 10.9.0.{theirs} dev {device} congctl {congestion_control}""")
