@@ -99,7 +99,10 @@ fn past_its_share_of_stalled_downloads_an_address_is_refused_at_once() {
                 stalled.push(stream);
             }
         });
-        assert_eq!(site.edge.process().log().matches("198.51.100.20 is refused more memory").count(), 1);
+        // Either end may be the first to have had enough.
+        let logs = [&site.edge, &site.home].map(|node| node.process().log());
+        let lines = logs.map(|log| log.matches("198.51.100.20 is refused more memory").count());
+        assert_eq!(lines.iter().max(), Some(&1));
     });
 }
 

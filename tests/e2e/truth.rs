@@ -160,6 +160,28 @@ fn streams_that_have_ended_hold_no_port_on_the_vps() {
 }
 
 #[test]
+fn a_port_of_the_vps_is_used_again_after_a_reset_that_was_lost() {
+    for stack in ["kernel", "userspace"] {
+        let lab = need!(Lab::internet());
+        let config = format!("[tunnel]\nstack = '{stack}'\n") + &port("20000", lab.home.at(19000), "");
+        let (app, site) = (App::on(lab.home.listen(19000)), Site::new(lab, "", &config));
+        let lab = &site.lab;
+        // Linux takes the odd one whenever it is free.
+        lab.vps.shell("sysctl -qw net.ipv4.ip_local_port_range='40000 40001'");
+        let first = lab.visitor.connect(lab.vps.at(20000));
+        assert_eq!(Answer::of_request(&first, SITE, "/", &[]).unwrap().status, 200);
+        lab.router.stop_forwarding("");
+        reset(first);
+        eventually("the edge has let go", || site.edge.total("open_connections") == 0);
+        pause(0.2);
+        lab.router.resume_forwarding();
+        let second = lab.visitor.connect(lab.vps.at(20000));
+        assert_eq!(Answer::of_request(second, SITE, "/", &[]).unwrap().status, 200, "{stack}");
+        assert_eq!(app.count("/"), 2);
+    }
+}
+
+#[test]
 fn silent_streams_and_flows_end_at_their_timeouts() {
     let lab = Lab::loopback();
     let (game, config) = (lab.home.udp(19000), port("20000/udp", lab.home.at(19000), ""));

@@ -245,10 +245,16 @@ impl Buffers {
     /// smoltcp does not know that the window has changed, so we say it.
     pub fn window_update(&mut self) -> Option<[u8; Tcp::OPTIONS_AT]> {
         let told = self.told.as_ref()?;
-        let (tcp, allowed) = (told.tcp, self.incoming.done + self.incoming.grant as u64);
+        let allowed = self.incoming.done + self.incoming.grant as u64;
         let has_opened = allowed >= told.allowed + self.incoming.grant as u64 / 4;
         let has_shrunk = allowed + (LEAST_GRANT as u64) < told.allowed;
-        (has_opened || has_shrunk).then(|| tcp.bare(self.advertise()))
+        if has_opened || has_shrunk { self.acknowledgement() } else { None }
+    }
+
+    /// Where we stand, said again. `None` until we have sent more than a SYN.
+    pub fn acknowledgement(&mut self) -> Option<[u8; Tcp::OPTIONS_AT]> {
+        let tcp = self.told.as_ref()?.tcp;
+        Some(tcp.bare(self.advertise()))
     }
 
     /// `true` if the window has shrunk.

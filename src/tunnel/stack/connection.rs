@@ -86,6 +86,13 @@ impl Connection {
         (packet, tcp): (&[u8], &Tcp),
         frame: &mut [u8],
     ) -> Vec<Vec<u8>> {
+        // The peer's reset was lost, and it uses the port again. smoltcp would ignore its SYN; an
+        // acknowledgement makes it repeat the reset (RFC 5961, section 4).
+        if tcp.opens_connection()
+            && let Some(challenge) = self.buffers.acknowledgement()
+        {
+            return vec![challenge.to_vec()];
+        }
         let mut replies = Vec::new();
         if tcp.has(SYN) && matches!(self.socket().state(), State::Listen | State::SynSent) {
             self.buffers.synchronise(tcp);

@@ -130,7 +130,9 @@ impl KernelStack {
     pub async fn connect(&self, ends: Ends, port: u16, tracker: &Arc<Tracker>) -> io::Result<(BoxStream, Tracked)> {
         let (socket, local_port) = self.bound_socket(ends.local)?;
         let tracked = tracker.open((local_port, port));
-        Ok((Box::new(socket.connect((ends.remote, port).into()).await?), tracked))
+        let stream = socket.connect((ends.remote, port).into()).await?;
+        tracked.note_connected();
+        Ok((Box::new(stream), tracked))
     }
 
     pub(super) fn bound_socket(&self, local: Ipv4Addr) -> io::Result<(TcpSocket, u16)> {

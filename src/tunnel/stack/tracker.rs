@@ -2,6 +2,9 @@
 //!
 //! Any program's packets can be routed to the device, and only these may pass. They outlive their
 //! sockets, so this also knows whether a closed stream has been delivered.
+//!
+//! A port may be used again at once, so the last packets of one connection can be taken for the
+//! first of the next. None of them may harm it.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -10,7 +13,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use crate::tunnel::fair_queue::Ports;
-use crate::tunnel::packet::{ACK, FIN, RST, SYN, Tcp, distance};
+use crate::tunnel::packet::{ACK, FIN, RST, SYN, Tcp};
 
 /// A closed socket that still has bytes to deliver sends something at least every two minutes.
 const SWEEP_EVERY: Duration = Duration::from_secs(130);
@@ -27,8 +30,8 @@ struct Table {
 
 #[derive(Clone, Copy, PartialEq)]
 enum Holder {
-    /// The kernel has answered it, and we have not accepted it yet.
-    Listener,
+    /// It has begun, and no stream has adopted it yet.
+    Kernel,
     Stream(u64),
     Nobody,
 }
@@ -47,11 +50,14 @@ struct Entry {
     holder: Holder,
     ours: Half,
     theirs: Half,
+    /// Our socket has the port for certain, so a SYN from there is ours.
+    is_connecting: bool,
     is_answered: bool,
     is_reset: bool,
     is_recent: bool,
 }
 
+#[derive(Debug, PartialEq)]
 pub enum Verdict {
     Foreign,
     Pass,
@@ -61,7 +67,15 @@ pub enum Verdict {
 
 impl Entry {
     fn new(holder: Holder) -> Self {
-        Self { holder, ours: Half::Open, theirs: Half::Open, is_answered: false, is_reset: false, is_recent: true }
+        Self {
+            holder,
+            ours: Half::Open,
+            theirs: Half::Open,
+            is_connecting: false,
+            is_answered: false,
+            is_reset: false,
+            is_recent: true,
+        }
     }
 
     fn is_over(&self) -> bool {
@@ -71,10 +85,10 @@ impl Entry {
 
 /// `sending` is the direction in which `tcp` travels.
 fn follow(tcp: &Tcp, sending: &mut Half, receiving: &mut Half) {
-    if tcp.has(FIN) && *sending == Half::Open {
+    if tcp.has(FIN) && *sending != Half::Closed {
         *sending = Half::Closing(tcp.end());
     }
-    if matches!(*receiving, Half::Closing(end) if tcp.has(ACK) && distance(end, tcp.acknowledgement) >= 0) {
+    if tcp.has(ACK) && *receiving == Half::Closing(tcp.acknowledgement) {
         *receiving = Half::Closed;
     }
 }
@@ -82,7 +96,7 @@ fn follow(tcp: &Tcp, sending: &mut Half, receiving: &mut Half) {
 impl Tracker {
     /// For a socket of ours that is about to connect.
     pub fn open(self: &Arc<Self>, ports: Ports) -> Tracked {
-        self.0.lock().entries.remove(&ports);
+        self.0.lock().entries.insert(ports, Entry { is_connecting: true, ..Entry::new(Holder::Kernel) });
         self.adopt(ports)
     }
 
@@ -98,13 +112,16 @@ impl Tracker {
     pub fn leaving(&self, tcp: &Tcp, is_from_listener: bool) -> Verdict {
         let (ports, entries) = ((tcp.source_port, tcp.destination_port), &mut self.0.lock().entries);
         if is_from_listener && tcp.has(SYN) {
-            entries.insert(ports, Entry::new(Holder::Listener));
+            entries.insert(ports, Entry::new(Holder::Kernel));
         }
         let Some(entry) = entries.get_mut(&ports) else {
             return if is_from_listener { Verdict::Pass } else { Verdict::Foreign };
         };
-        if tcp.opens_connection() && (entry.holder == Holder::Nobody || entry.is_over()) {
-            return Verdict::Foreign;
+        if tcp.opens_connection() {
+            if !entry.is_connecting {
+                return Verdict::Foreign;
+            }
+            (entry.ours, entry.theirs, entry.is_reset) = (Half::Open, Half::Open, false);
         }
         let was_over = entry.is_over();
         follow(tcp, &mut entry.ours, &mut entry.theirs);
@@ -154,14 +171,73 @@ pub struct Tracked {
     holder: Holder,
 }
 
+impl Tracked {
+    pub fn note_connected(&self) {
+        let entries = &mut self.tracker.0.lock().entries;
+        if let Some(entry) = entries.get_mut(&self.ports).filter(|entry| entry.holder == self.holder) {
+            entry.is_connecting = false;
+        }
+    }
+}
+
 impl Drop for Tracked {
     fn drop(&mut self) {
         let entries = &mut self.tracker.0.lock().entries;
         // A connection that is over gives up its port, and a newer one may have it.
         let Some(entry) = entries.get_mut(&self.ports).filter(|entry| entry.holder == self.holder) else { return };
-        (entry.holder, entry.is_recent) = (Holder::Nobody, true);
+        (entry.holder, entry.is_connecting, entry.is_recent) = (Holder::Nobody, false, true);
         if entry.is_over() || !entry.is_answered {
             entries.remove(&self.ports);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::tunnel::packet::{Ip, TCP};
+
+    const PORTS: Ports = (40000, 4747);
+
+    fn segment((source_port, destination_port): Ports, flags: u8, sequence: u32, acknowledgement: u32) -> Tcp {
+        let address = [10, 0, 0, 1].into();
+        let ip = Ip { source: address, destination: address, protocol: TCP, id: 0, fragment: 0 };
+        Tcp { ip, source_port, destination_port, sequence, acknowledgement, payload: 0, flags, headers: 40 }
+    }
+
+    fn send(tracker: &Tracker, flags: u8, sequence: u32, acknowledgement: u32) -> Verdict {
+        tracker.leaving(&segment(PORTS, flags, sequence, acknowledgement), false)
+    }
+
+    fn receive(tracker: &Tracker, flags: u8, sequence: u32, acknowledgement: u32) {
+        assert!(tracker.arriving(&segment((PORTS.1, PORTS.0), flags, sequence, acknowledgement)));
+    }
+
+    #[test]
+    fn a_reset_of_the_connection_before_stops_no_syn_of_ours() {
+        let tracker = Arc::<Tracker>::default();
+        let tracked = tracker.open(PORTS);
+        for _ in 0..2 {
+            send(&tracker, RST, 7, 0);
+            assert_eq!(send(&tracker, SYN, 100, 0), Verdict::Pass);
+        }
+        receive(&tracker, SYN | ACK, 500, 101);
+        tracked.note_connected();
+        receive(&tracker, RST, 501, 0);
+        assert_eq!(send(&tracker, SYN, 900, 0), Verdict::Foreign);
+    }
+
+    #[test]
+    fn a_fin_of_the_connection_before_does_not_end_a_half_closed_one() {
+        let tracker = Arc::<Tracker>::default();
+        let _tracked = tracker.open(PORTS);
+        send(&tracker, SYN, 100, 0);
+        receive(&tracker, FIN | ACK, 7, 7);
+        receive(&tracker, SYN | ACK, 500, 101);
+        send(&tracker, FIN | ACK, 101, 501);
+        receive(&tracker, ACK, 501, 102);
+        assert_eq!(send(&tracker, ACK, 102, 501), Verdict::Pass);
+        receive(&tracker, FIN | ACK, 501, 102);
+        assert_eq!(send(&tracker, ACK, 102, 502), Verdict::Last);
     }
 }
