@@ -40,6 +40,9 @@ impl StateFolder {
         match read_whole(&folder.path("format")) {
             Ok(bytes) => folder.check_format(String::from_utf8_lossy(&bytes).trim())?,
             Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                // An edge that starts beside us would take our draft for a leftover. Where no lock
+                // can be made, the write fails too, and says why.
+                let _alone = folder.lock_for_change();
                 folder.replace("format", format!("{FORMAT}\n").as_bytes(), 0o644).map_err(unusable)?;
             }
             Err(error) => return Err(unusable(error)),

@@ -118,6 +118,21 @@ fn drafts_are_cleaned_up_and_a_damaged_file_is_a_problem_until_it_is_deleted() {
 }
 
 #[test]
+fn a_first_invite_writes_no_draft_while_a_starting_edge_cleans_up() {
+    let lab = Lab::loopback();
+    let edge = Node::edge(&lab, &lab.vps, "edge", "");
+    let cleaning = std::fs::File::open(lab.write("edge-state/change.lock", "")).unwrap();
+    cleaning.lock().unwrap();
+    std::thread::scope(|scope| {
+        scope.spawn(|| edge.invite("nas", &[]));
+        pause(2.0);
+        let files = lab.vps.shell("ls -A edge-state");
+        cleaning.unlock().unwrap();
+        assert_eq!(files, "change.lock\n");
+    });
+}
+
+#[test]
 fn a_local_certificate_from_the_future_is_issued_again() {
     need!(require(&["faketime"]));
     let lab = Lab::loopback();
