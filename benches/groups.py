@@ -114,7 +114,10 @@ def memory(names: list[str]) -> Samples:
     for name in (name for name in names if name in USERS):
         for kind, count, label in (("idle", 10_000, "idle TLS connections"), ("stalled", 1_000, "stalled downloads")):
             with open_lab() as lab:
-                edge, home = serve(lab, name)
+                start_app(lab)
+                # The default budget would refuse some of the downloads.
+                edge, home = doorstep(lab, USERS[name], limits='memory = "2GB"' if kind == "stalled" else "")
+                lab.wait_until_served()
                 if kind == "idle":
                     time.sleep(1)
                     yield "Idle edge, MB", name, megabytes(edge)

@@ -43,11 +43,13 @@ def start_app(lab: Lab) -> None:
 class Doorstep:
     lab: Lab
     user: list[str]
+    # Lines for `[limits]` at both ends.
+    limits: str = ""
 
     def __post_init__(self) -> None:
         self.binary = Path(shutil.copy(os.environ.get("DOORSTEP", ROOT / "target/release/doorstep"), self.lab.folder))
         # As nginx has it here. Gathering a crowd may take longer than the default.
-        limits = '[limits]\nkeepalive_timeout = "300s"\n'
+        limits = f'[limits]\nkeepalive_timeout = "300s"\n{self.limits}\n'
         self.lab.write("edge.toml", f'[edge]\naddress = "{VPS}"\n[certificates]\nissuer = "local"\n{limits}')
 
     def command(self, name: str, *arguments: str) -> list[str]:
@@ -62,7 +64,8 @@ class Doorstep:
     def start_home(self, name: str, routes: str) -> Process:
         invite = self.command("edge", "invite", name, "--host", "*.example.com", "--port", str(RAW_PORT))
         token = self.lab.vps.run(*invite).strip()
-        self.lab.write(f"{name}.toml", f'[home]\ntokens = ["{token}"]\n[certificates]\nissuer = "local"\n{routes}')
+        settings = f'[home]\ntokens = ["{token}"]\n[certificates]\nissuer = "local"\n[limits]\n{self.limits}\n'
+        self.lab.write(f"{name}.toml", settings + routes)
         return self.lab.home.start(*self.command(name, "home"))
 
 
@@ -70,8 +73,8 @@ def route(host: str, port: int = 8000, more: str = "") -> str:
     return f'[[route]]\nhost = "{host}"\nto = "127.0.0.1:{port}"\n{more}\n'
 
 
-def doorstep(lab: Lab, user: list[str], more_routes: str = "") -> list[Process]:
-    stack = Doorstep(lab, user)
+def doorstep(lab: Lab, user: list[str], more_routes: str = "", limits: str = "") -> list[Process]:
+    stack = Doorstep(lab, user, limits)
     routes = route(SITE) + route(UPLOAD_SITE, 8001) + route(PASSTHROUGH_SITE, 8443, 'tls = "passthrough"')
     edge = stack.start_edge()
     return [edge, stack.start_home("nas", routes + more_routes)]

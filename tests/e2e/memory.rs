@@ -107,6 +107,24 @@ fn past_its_share_of_stalled_downloads_an_address_is_refused_at_once() {
 }
 
 #[test]
+fn a_download_that_stalls_at_once_earns_no_large_buffer_on_the_userspace_stack() {
+    let settings = "[limits]\nmemory = '2GB'\n[tunnel]\nstack = 'userspace'";
+    let site = Site::new(need!(Lab::internet()), settings, settings);
+    site.lab.wait_until_served(SITE);
+    let before = [&site.edge, &site.home].map(|node| node.process().megabytes("VmRSS"));
+    let mut stalled = [(); 20].map(|()| site.lab.client().send_get(SITE, "/bytes/99999999999", &[]));
+    for stream in &mut stalled {
+        assert_eq!(Answer::read_head(stream).unwrap().status, 200);
+    }
+    pause(3.0);
+    for (node, before) in [&site.edge, &site.home].into_iter().zip(before) {
+        let grown = node.process().megabytes("VmRSS").saturating_sub(before);
+        println!("memory: 20 stalled downloads take {grown} MB");
+        assert!(grown < 40, "full buffers would be 60 MB");
+    }
+}
+
+#[test]
 fn stalled_streams_of_a_port_get_only_a_share() {
     on_both_stacks(|site| {
         let (lab, to) = (&site.lab, site.app.address);

@@ -8,10 +8,11 @@ use std::sync::LazyLock;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use smoltcp::socket::tcp::{Socket, SocketBuffer};
+use smoltcp::wire::TcpPacket;
 
 use crate::base::memory::{Account, Charge, Need};
 use crate::base::{allocator, host_memory};
-use crate::tunnel::packet::{ACK, RST, SYN, Tcp, distance, put_u16, u16_at};
+use crate::tunnel::packet::{ACK, HEADER, RST, SYN, Tcp, distance, put_u16, u16_at};
 
 /// A lossy line needs several times its bandwidth-delay product, or BBR on the carrier never learns its rate.
 const LARGE: usize = 3 << 20;
@@ -19,8 +20,11 @@ const LARGE: usize = 3 << 20;
 const FEW: usize = 64;
 const SMALL: usize = 96 << 10;
 const LEAST_GRANT: usize = 32 << 10;
-/// What a stream may hold for each byte that it has moved lately. Two round trips reach [`LARGE`].
-const GROWTH: usize = 32;
+/// What a stream may hold for each byte that it has moved lately. That triples each round trip.
+/// More would give [`LARGE`] to a download that has only filled the buffers on its way.
+const GROWTH: usize = 2;
+/// How much may be written beyond the peer's window, to be ready when that opens.
+const UNSENT: usize = 96 << 10;
 /// The socket, and the page tables and the first page of each buffer.
 const OVERHEAD: usize = 20 << 10;
 /// What a stream that the peer opens can hold before anyone has looked at it.
@@ -103,6 +107,8 @@ pub struct Buffers {
     /// Where in its buffer the last write ended.
     write_end: usize,
     told: Option<Told>,
+    peer_window: usize,
+    peer_shift: u8,
     memory: Charge,
 }
 
@@ -124,6 +130,8 @@ impl Buffers {
             written: 0,
             write_end: 0,
             told: None,
+            peer_window: 0,
+            peer_shift: 0,
             memory,
         };
         (buffers, Socket::new(SocketBuffer::new(incoming), SocketBuffer::new(outgoing)))
@@ -160,9 +168,18 @@ impl Buffers {
         is_worth_it
     }
 
-    /// The peer's SYN gives the sequence number of position zero.
-    pub fn synchronise(&mut self, syn: &Tcp) {
+    /// The peer's SYN gives the sequence number of position zero, and the scale of its windows.
+    pub fn synchronise(&mut self, packet: &[u8], syn: &Tcp) {
+        const MAX_SHIFT: u8 = 14;
         self.first_sequence = syn.sequence.wrapping_add(1);
+        let options = TcpPacket::new_checked(&packet[HEADER..]).and_then(|segment| segment.options_summary());
+        self.peer_shift = options.ok().and_then(|options| options.window_scale).unwrap_or(0).min(MAX_SHIFT);
+    }
+
+    /// smoltcp keeps the peer's window to itself.
+    pub fn note_window(&mut self, packet: &[u8], tcp: &Tcp) {
+        let shift = if tcp.has(SYN) { 0 } else { self.peer_shift };
+        self.peer_window = usize::from(u16_at(packet, Tcp::WINDOW_AT)) << shift;
     }
 
     /// `false` for a segment beyond what the peer was allowed, when there is no memory for it.
@@ -189,14 +206,15 @@ impl Buffers {
         }
     }
 
-    /// Writes as much as the grant allows.
+    /// Writes as much as the grant allows and the peer will soon take.
     pub fn write(&mut self, socket: &mut Socket<'static>, bytes: &[u8]) -> Option<usize> {
         self.outgoing.done = self.written - socket.send_queue() as u64;
-        let is_short = self.held_outgoing() + bytes.len() > self.outgoing.grant;
+        let useful = self.peer_window + UNSENT;
+        let is_short = useful.min(self.held_outgoing() + bytes.len()) > self.outgoing.grant;
         if is_short && Self::grow(&mut self.outgoing, self.memory.account()) {
             self.count();
         }
-        let room = self.outgoing.grant.saturating_sub(self.held_outgoing());
+        let room = self.outgoing.grant.min(useful).saturating_sub(self.held_outgoing());
         let mut rest = &bytes[..bytes.len().min(room)];
         let length = rest.len();
         // Twice, because the ring may wrap.

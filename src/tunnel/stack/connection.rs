@@ -95,8 +95,9 @@ impl Connection {
         }
         let mut replies = Vec::new();
         if tcp.has(SYN) && matches!(self.socket().state(), State::Listen | State::SynSent) {
-            self.buffers.synchronise(tcp);
+            self.buffers.synchronise(packet, tcp);
         }
+        self.buffers.note_window(packet, tcp);
         if self.buffers.admits(tcp) {
             let mut port = Port { incoming: Some(packet), frame, emit: &mut |reply| replies.push(reply.to_vec()) };
             self.guarded(|sockets, _| interface.poll_ingress_single(now, &mut port, sockets));
